@@ -1,13 +1,18 @@
 //! The program: reads the command line, runs one command, and turns its outcome into an exit code.
 
+mod alarms;
 mod api;
 mod commands;
 mod input;
+mod net;
 mod plugins;
 mod policy_file;
 mod sidecar;
 mod simulator;
 mod state_dir;
+mod stored;
+mod tables;
+mod watched;
 
 use std::{io, io::Write, process::ExitCode};
 

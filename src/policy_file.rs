@@ -7,11 +7,16 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use routewarden_core::{Asn, Depth, Neighbor, OnInvalid, Policy, Relationship, Rovpp, keywords};
+use routewarden_signed::PublicKey;
 use routewarden_speaker::RouterSettings;
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::{input, plugins};
+use crate::{
+    input::{self, Span},
+    plugins,
+    tables::{Defaults, Kind, OnStale, TableSettings, Written},
+};
 
 keywords! {
     #[derive(Default)]
@@ -28,8 +33,7 @@ pub struct PolicyFile {
     pub path: PathBuf,
     pub mode: Mode,
     pub policy: Policy,
-    pub vrp_files: Vec<PathBuf>,
-    pub path_end_files: Vec<PathBuf>,
+    pub tables: TableSettings,
     pub state_dir: Option<PathBuf>,
     pub rtr_listen: Option<SocketAddr>,
     pub http_listen: Option<SocketAddr>,
@@ -45,7 +49,9 @@ struct Keys {
     state_dir: Option<PathBuf>,
     tables: TableKeys,
     #[serde(default)]
-    rov: RovKeys,
+    rov: InvalidKeys,
+    #[serde(default)]
+    aspa: InvalidKeys,
     #[serde(default)]
     path_end: PathEndKeys,
     #[serde(default)]
@@ -60,21 +66,33 @@ struct Keys {
 #[serde(deny_unknown_fields)]
 struct TableKeys {
     #[serde(default)]
-    vrps: Vec<Spanned<String>>,
+    vrps: Vec<Spanned<Written>>,
     #[serde(default)]
-    path_end: Vec<Spanned<String>>,
+    path_end: Vec<Spanned<Written>>,
+    #[serde(default)]
+    slurm: Vec<Spanned<Written>>,
+    max_age: Option<Span>,
+    stale: Option<OnStale>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct RovKeys {
-    invalid: OnInvalid,
+struct InvalidKeys {
+    invalid: Option<OnInvalid>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct PathEndKeys {
     depth: Depth,
+    pin: Vec<Pin>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Pin {
+    asn: Asn,
+    public_key: PublicKey,
 }
 
 #[derive(Deserialize)]
@@ -92,18 +110,16 @@ impl PolicyFile {
             format!("{}, line {}", given.display(), input::line_of(&text, span.start))
         };
         let directory = path.parent().unwrap_or(Path::new("/"));
-        let files = |sources: &[Spanned<String>]| -> Result<Vec<PathBuf>> {
-            let file = |source: &Spanned<String>| {
-                let name = source.get_ref();
-                ensure!(
-                    !name.is_empty() && !name.contains("://"),
-                    "{}: {name:?} is not a file: tables are read from files",
-                    place(source.span())
-                );
-                Ok(directory.join(name))
-            };
-            sources.iter().map(file).collect()
-        };
+        let mut tables = TableSettings::default();
+        let defaults = Defaults { max_age: keys.tables.max_age, stale: keys.tables.stale };
+        let lists = [&keys.tables.vrps, &keys.tables.path_end, &keys.tables.slurm];
+        for (kind, list) in [Kind::Vrps, Kind::PathEnd, Kind::Slurm].into_iter().zip(lists) {
+            for written in list {
+                let source = written.get_ref().resolve(kind, directory, defaults);
+                source.and_then(|source| tables.add(source)).with_context(|| place(written.span()))?;
+            }
+        }
+        tables.pins = keys.path_end.pin.into_iter().map(|pin| (pin.asn, pin.public_key)).collect();
         let listen = |listener: Option<Listener>| -> Result<Option<SocketAddr>> {
             let Some(Listener { listen }) = listener else { return Ok(None) };
             let hint = || {
@@ -124,16 +140,17 @@ impl PolicyFile {
                 .with_context(|| format!("{}: router {name:?}", place(router.span())))?;
             routers.push(router.get_ref().clone());
         }
+        let usual = Policy::new(keys.asn.into_inner());
         Ok(PolicyFile {
             mode: keys.mode,
             policy: Policy {
-                asn: keys.asn.into_inner(),
-                on_invalid: keys.rov.invalid,
+                asn: usual.asn,
+                on_invalid: keys.rov.invalid.unwrap_or(usual.on_invalid),
+                on_aspa_invalid: keys.aspa.invalid.unwrap_or(usual.on_aspa_invalid),
                 depth: keys.path_end.depth,
                 rovpp: keys.rovpp,
             },
-            vrp_files: files(&keys.tables.vrps)?,
-            path_end_files: files(&keys.tables.path_end)?,
+            tables,
             state_dir: keys.state_dir.map(|state_dir| directory.join(state_dir)),
             rtr_listen: listen(keys.rtr)?,
             http_listen: listen(keys.http)?,

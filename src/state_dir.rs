@@ -43,6 +43,14 @@ impl StateDir {
         StateDir { state, runtime }
     }
 
+    pub fn at(directory: &Path) -> Self {
+        StateDir { state: directory.into(), runtime: directory.into() }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.state
+    }
+
     /// The socket of the sidecar for `file`. A shell lacks the variables that systemd gives a service.
     pub fn find_socket(file: &PolicyFile) -> PathBuf {
         let own = StateDir::of(file).runtime.join(SOCKET);
@@ -60,7 +68,7 @@ impl StateDir {
         match file.try_lock() {
             Ok(()) => Ok(Lock(file)),
             Err(fs::TryLockError::WouldBlock) => {
-                bail!("a sidecar is already running with {}: stop it first", self.state.display())
+                bail!("routewarden is already running with {}: stop it first", self.state.display())
             }
             Err(error) => Err(error).with_context(|| format!("cannot lock {}", path.display())),
         }

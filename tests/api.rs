@@ -27,7 +27,7 @@ mod pb {
     tonic::include_proto!("routewarden.v1");
 }
 
-const VRPS: &str = "ASN,IP Prefix,Max Length\nAS1,10.0.0.0/16,24\n";
+const VRPS: &str = "ASN,IP Prefix,Max Length,Trust Anchor\nAS1,10.0.0.0/16,24,ripe\n";
 
 struct Sidecar {
     scratch: Scratch,
@@ -93,11 +93,15 @@ async fn routes_are_validated_and_health_is_good_once_the_tables_load() {
     assert_eq!(health().await, ServingStatus::NotServing);
     assert_eq!(validate("10.0.5.0/24").await.unwrap_err().code(), Code::FailedPrecondition);
 
-    sidecar.scratch.file("vrps.csv", VRPS);
+    let file = sidecar.scratch.file("vrps.csv", VRPS);
     eventually(async || (health().await == ServingStatus::Serving).then_some(())).await;
     let verdict = validate("10.0.5.0/24").await.unwrap().into_inner().verdicts.remove(0);
     assert_eq!((verdict.rov.as_str(), verdict.action.as_str()), ("invalid-origin", "reject"));
-    assert_eq!(verdict.vrps, [pb::Vrp { prefix: "10.0.0.0/16".into(), max_length: 24, asn: 1 }]);
+    let (sources, trust_anchors) = (vec![file], vec!["ripe".into()]);
+    assert_eq!(
+        verdict.vrps,
+        [pb::Vrp { prefix: "10.0.0.0/16".into(), max_length: 24, asn: 1, sources, trust_anchors }]
+    );
     assert!(verdict.reason.contains("AS666"));
     assert_eq!(validate("10.0.5.1/24").await.unwrap_err().code(), Code::InvalidArgument);
 }

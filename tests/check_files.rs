@@ -45,7 +45,7 @@ fn one_vrp_is_the_same_however_it_is_typed() {
         ["1", "\"1\"", "\"AS1\"", "\"as1\"", "\"0.1\""].map(|asn| json(asn).into()).into();
     files.extend(
         [
-            &br#"{"aspas": [{}], "roas": [{"Max_Length": "24", "Prefix": "10.0.0.0/16", "ASN": 1, "expires": null}]}"#[..],
+            &br#"{"aspas":[],"nonfunc_cas":[{}], "roas": [{"Max_Length": "24", "Prefix": "10.0.0.0/16", "ASN": 1, "expires": null}]}"#[..],
             b"asn;ip prefix;max length\nas1;10.0.0.0/16;24\n",
             b"MAXLENGTH\tPREFIX\tASN\n24\t10.0.0.0/16\t0.1\n",
             b"\"ASN\", \"Prefix\", \"Max Length\", Note\n \"AS1\" , \"10.0.0.0/16\", 24,\"a, b\"\n",

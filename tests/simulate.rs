@@ -7,7 +7,7 @@ use std::path::Path;
 use common::*;
 use serde_json::{Value, json};
 
-/// Compares every scenario without ASPA with its `expected`, which the program does not get.
+/// Compares every scenario with its `expected`, which the program does not get.
 fn assert_expected(folder: &Path) {
     let mut compared = 0;
     for file in files_under(folder)
@@ -15,7 +15,7 @@ fn assert_expected(folder: &Path) {
         .filter(|file| file.extension().is_some_and(|extension| extension == "jsonl"))
     {
         let text = std::fs::read_to_string(&file).expect("a scenario file");
-        let scenarios = text.lines().filter(|line| !line.contains(":\"aspa\""));
+        let scenarios = text.lines();
         let mut scenarios: Vec<Value> =
             scenarios.map(|line| serde_json::from_str(line).expect("a scenario")).collect();
         let expected: Vec<Value> = scenarios

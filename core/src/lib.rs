@@ -4,6 +4,7 @@
 mod keywords;
 
 mod asn;
+mod aspa;
 mod engine;
 mod overrides;
 mod path;
@@ -18,6 +19,7 @@ mod verdict;
 mod vrp;
 
 pub use asn::{Asn, AsnError};
+pub use aspa::{Aspa, AspaTable};
 pub use engine::{Concerns, Engine, Event, GuardReach, Rejection, Session, Settings, View};
 pub use keywords::KeywordError;
 pub use overrides::{Audience, Decision, Forwarding, Injection, Override, OverrideKind, Rule};
@@ -31,5 +33,5 @@ pub use route::{Attributes, COMMUNITY_ADMINISTRATOR, DEFAULT_LOCAL_PREF, LargeCo
 pub use rules::{Destination, Route, RouteKey, Rules, SessionId};
 pub use sorted::sorted_changes;
 pub use underlay::Underlay;
-pub use verdict::{Action, Exception, Learned, Source, Tables, Verdict, first_as};
+pub use verdict::{Action, Exception, Learned, Source, Stale, Tables, Verdict, first_as};
 pub use vrp::{Rov, Vrp, VrpError, VrpTable};

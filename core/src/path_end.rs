@@ -2,12 +2,12 @@
 
 use std::{collections::BTreeMap, num::NonZeroU32, str::FromStr};
 
-use serde::{Deserialize, Deserializer, de};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{AsPath, Asn, Hop, Prefix};
 
 /// The neighbours through which an AS may be reached, as that AS states them.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct PathEndRecord {
     pub origin: Asn,
@@ -25,7 +25,7 @@ fn yes() -> bool {
 }
 
 /// The neighbours that may carry one prefix and those under it.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct PrefixNeighbors {
     pub prefix: Prefix,
@@ -38,7 +38,8 @@ impl PathEndRecord {
         lists.max_by_key(|list| list.prefix.length()).map_or(&self.neighbors, |list| &list.neighbors)
     }
 
-    fn normalize(&mut self) -> Result<(), PathEndError> {
+    /// Sorts the lists, and drops repeats.
+    pub fn normalize(&mut self) -> Result<(), PathEndError> {
         self.prefixes.sort_by_key(|list| list.prefix);
         for neighbors in self.prefixes.iter_mut().map(|list| &mut list.neighbors).chain([&mut self.neighbors])
         {
@@ -80,6 +81,14 @@ pub enum Refutation {
     SetBefore(Asn),
     #[error("the path-end record of {0} says that it gives no transit")]
     NoTransit(Asn),
+}
+
+impl Refutation {
+    /// The AS whose record it is.
+    pub(crate) fn witness(self) -> Asn {
+        let (Refutation::Unlisted { of, .. } | Refutation::SetBefore(of) | Refutation::NoTransit(of)) = self;
+        of
+    }
 }
 
 /// How many links are tested, counted from the origin.
@@ -154,6 +163,10 @@ impl PathEndTable {
     /// The records, by AS number.
     pub fn records(&self) -> impl ExactSizeIterator<Item = &PathEndRecord> {
         self.0.values()
+    }
+
+    pub fn get(&self, origin: Asn) -> Option<&PathEndRecord> {
+        self.0.get(&origin)
     }
 
     pub fn validate(&self, prefix: Prefix, path: &AsPath, depth: Depth) -> PathEnd {

@@ -28,7 +28,7 @@ impl Relationship {
 }
 
 keywords! {
-    /// What happens to a route that fails origin validation.
+    /// What happens to a route that fails origin validation, or ASPA verification.
     #[derive(Default)]
     pub enum OnInvalid {
         #[default]
@@ -127,6 +127,7 @@ impl Default for Rovpp {
 pub struct Policy {
     pub asn: Asn,
     pub on_invalid: OnInvalid,
+    pub on_aspa_invalid: OnInvalid,
     pub depth: Depth,
     pub rovpp: Rovpp,
 }
@@ -134,7 +135,13 @@ pub struct Policy {
 impl Policy {
     /// The default rules.
     pub fn new(asn: Asn) -> Self {
-        Policy { asn, on_invalid: OnInvalid::default(), depth: Depth::default(), rovpp: Rovpp::default() }
+        Policy {
+            asn,
+            on_invalid: OnInvalid::default(),
+            on_aspa_invalid: OnInvalid::Tag,
+            depth: Depth::default(),
+            rovpp: Rovpp::default(),
+        }
     }
 }
 

@@ -32,16 +32,19 @@ impl Marks {
     pub const NO_EXPORT: Marks = Marks(16);
     /// RFC 1997.
     pub const NO_ADVERTISE: Marks = Marks(32);
+    /// The route failed ASPA verification, and was kept.
+    pub const ASPA_INVALID: Marks = Marks(64);
 
     const STANDARD: [(Marks, u32); 3] = [
         (Marks::BLACKHOLE, 0xffff_029a),
         (Marks::NO_EXPORT, 0xffff_ff01),
         (Marks::NO_ADVERTISE, 0xffff_ff02),
     ];
-    const LARGE: [(Marks, LargeCommunity); 3] = [
+    const LARGE: [(Marks, LargeCommunity); 4] = [
         (Marks::TAINTED, [COMMUNITY_ADMINISTRATOR, 1, 1]),
         (Marks::PREVENTIVE, [COMMUNITY_ADMINISTRATOR, 1, 2]),
         (Marks::INVALID, [COMMUNITY_ADMINISTRATOR, 1, 3]),
+        (Marks::ASPA_INVALID, [COMMUNITY_ADMINISTRATOR, 1, 4]),
     ];
 
     pub fn of(communities: &[u32], large_communities: &[LargeCommunity]) -> Marks {

@@ -1,10 +1,10 @@
 //! The judgement of one route by itself, whatever other routes there are.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use crate::{
-    AsPath, Asn, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable, Policy, Prefix, Relationship, Rov,
-    VrpTable,
+    AsPath, Asn, Aspa, AspaTable, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable, Policy, Prefix,
+    Relationship, Rov, VrpTable, aspa::Leak,
 };
 
 /// Everything that routes are judged against.
@@ -12,6 +12,16 @@ use crate::{
 pub struct Tables {
     pub vrps: Arc<VrpTable>,
     pub path_end: Arc<PathEndTable>,
+    pub aspas: Arc<AspaTable>,
+    pub stale: Stale,
+}
+
+/// The part of the tables that only stale sources give. It rejects routes, but proves no attack.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stale {
+    pub vrps: Arc<VrpTable>,
+    /// The ASes whose record is stale.
+    pub path_end: Arc<BTreeSet<Asn>>,
 }
 
 /// How the router came by a route.
@@ -33,6 +43,8 @@ pub struct Source {
     /// A route that began in our own AS has none.
     pub neighbor: Option<Asn>,
     pub relationship: Relationship,
+    /// The operator has stated the relationship.
+    pub listed: bool,
     /// Its preventive routes may be accepted.
     pub trusted: bool,
     /// The operator's import policy is taken to refuse its hijacks.
@@ -47,6 +59,7 @@ impl Source {
         learned: Learned::Own,
         neighbor: None,
         relationship: Relationship::Customer,
+        listed: true,
         trusted: false,
         filtered: false,
         wrong_first_as: false,
@@ -58,9 +71,18 @@ impl Source {
             learned: Learned::External,
             neighbor,
             relationship: entry.relationship,
+            listed: true,
             trusted: entry.is_trusted(policy),
             filtered: entry.is_filtered(),
             wrong_first_as: false,
+        }
+    }
+
+    /// As [`Source::external`], for a neighbour that may have no entry.
+    pub fn with_entry(neighbor: Option<Asn>, entry: Option<&Neighbor>, policy: &Policy) -> Source {
+        Source {
+            listed: entry.is_some(),
+            ..Source::external(neighbor, entry.unwrap_or(&Neighbor::UNLISTED), policy)
         }
     }
 
@@ -80,7 +102,7 @@ pub fn first_as(path: &AsPath, local: Asn) -> Option<Asn> {
 }
 
 keywords! {
-    /// What is done with a route.
+    /// What is done with a route, mildest first.
     pub enum Action {
         Accept = "accept",
         /// Accepted, and marked as invalid.
@@ -88,6 +110,16 @@ keywords! {
         /// Accepted and marked, and used only if the prefix has no better route.
         Depref = "depref",
         Reject = "reject",
+    }
+}
+
+impl From<OnInvalid> for Action {
+    fn from(setting: OnInvalid) -> Self {
+        match setting {
+            OnInvalid::Reject => Action::Reject,
+            OnInvalid::Depref => Action::Depref,
+            OnInvalid::Tag => Action::Tag,
+        }
     }
 }
 
@@ -107,6 +139,7 @@ pub enum Exception {
 pub struct Verdict {
     pub rov: Rov,
     pub path_end: PathEnd,
+    pub aspa: Aspa,
     /// What is done if no exception holds.
     pub action: Action,
     /// An exception that the route claims. Whether it holds depends on the routes that cover it.
@@ -115,8 +148,18 @@ pub struct Verdict {
 
 impl Verdict {
     /// The verdict on every route while there is nothing to judge by.
-    pub const UNJUDGED: Verdict =
-        Verdict { rov: Rov::NotFound, path_end: PathEnd::NotFound, action: Action::Accept, exception: None };
+    pub const UNJUDGED: Verdict = Verdict {
+        rov: Rov::NotFound,
+        path_end: PathEnd::NotFound,
+        aspa: Aspa::Unknown,
+        action: Action::Accept,
+        exception: None,
+    };
+
+    /// Whether origin validation by itself rejects the route, exceptions apart.
+    pub(crate) fn is_rejected_by_rov(&self, policy: &Policy) -> bool {
+        self.action == Action::Reject && self.rov.is_invalid() && policy.on_invalid == OnInvalid::Reject
+    }
 }
 
 impl Tables {
@@ -131,7 +174,8 @@ impl Tables {
         let origin = if path.is_local() { Some(policy.asn) } else { path.origin() };
         let rov = self.vrps.validate(prefix, origin);
         let path_end = self.path_end.validate(prefix, path, policy.depth);
-        let verdict = |action, exception| Verdict { rov, path_end, action, exception };
+        let aspa = self.verify_aspa(source, path).unwrap_or(Aspa::Invalid);
+        let verdict = |action, exception| Verdict { rov, path_end, aspa, action, exception };
 
         let began_here =
             source.learned == Learned::Own || (source.learned == Learned::Internal && path.is_local());
@@ -141,20 +185,27 @@ impl Tables {
         if source.wrong_first_as || path_end == PathEnd::Invalid {
             return verdict(Action::Reject, None);
         }
-        if !rov.is_invalid() {
-            return verdict(Action::Accept, None);
+        let by_aspa = if aspa == Aspa::Invalid { policy.on_aspa_invalid.into() } else { Action::Accept };
+        if !rov.is_invalid() || by_aspa == Action::Reject {
+            return verdict(by_aspa, None);
         }
         let exception = if rov == Rov::InvalidLength && source.is_customer() && marks.has(Marks::BLACKHOLE) {
             Some(Exception::Blackhole)
         } else {
             (source.trusted && marks.has(Marks::PREVENTIVE)).then_some(Exception::Preventive)
         };
-        let action = match policy.on_invalid {
-            OnInvalid::Reject => Action::Reject,
-            OnInvalid::Depref => Action::Depref,
-            OnInvalid::Tag => Action::Tag,
-        };
-        verdict(action, exception)
+        verdict(by_aspa.max(policy.on_invalid.into()), exception)
+    }
+
+    fn verify_aspa(&self, source: &Source, path: &AsPath) -> Result<Aspa, Leak> {
+        if self.aspas.is_empty() {
+            return Ok(Aspa::Unknown);
+        }
+        // A router that speaks as another AS puts that one in front of the neighbour's.
+        let neighbor_at = path.hops().take(2).position(|hop| Some(hop) == source.neighbor.map(Hop::As));
+        // Taking an unlisted provider for a peer would make a leak of most of its table.
+        let from_provider = source.relationship == Relationship::Provider || !source.listed;
+        self.aspas.verify(path.hops().skip(neighbor_at.unwrap_or(0)), from_provider)
     }
 
     /// The reason for a verdict, in words.
@@ -182,6 +233,7 @@ impl Tables {
         reasons.extend(
             self.path_end.refute(prefix, path, policy.depth).map(|refutation| refutation.to_string()),
         );
+        reasons.extend(self.verify_aspa(source, path).err().map(|leak| leak.to_string()));
         if reasons.is_empty() { "no record speaks against it".into() } else { reasons.join("; ") }
     }
 }

@@ -1,15 +1,31 @@
 //! Validated ROA payloads, and origin validation against them (RFC 6811).
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{Asn, Family, Prefix};
 
 /// A statement that `asn` may originate `prefix` and its sub-prefixes up to `max_length`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "Unchecked")]
 pub struct Vrp {
     prefix: Prefix,
     max_length: u8,
     asn: Asn,
+}
+
+#[derive(Deserialize)]
+struct Unchecked {
+    prefix: Prefix,
+    max_length: u32,
+    asn: Asn,
+}
+
+impl TryFrom<Unchecked> for Vrp {
+    type Error = VrpError;
+
+    fn try_from(fields: Unchecked) -> Result<Self, VrpError> {
+        Vrp::new(fields.prefix, fields.max_length, fields.asn)
+    }
 }
 
 /// A maximum length that the prefix cannot have.
@@ -73,7 +89,7 @@ const NONE: u32 = u32::MAX;
 const INDEX_BITS: u32 = 16;
 
 /// A set of VRPs: a sorted array in which each entry links to the one before it that holds it.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct VrpTable {
     vrps: Vec<Vrp>,
     parents: Vec<u32>,
@@ -119,6 +135,10 @@ impl VrpTable {
     /// Every VRP once, sorted by prefix.
     pub fn as_slice(&self) -> &[Vrp] {
         &self.vrps
+    }
+
+    pub fn contains(&self, vrp: &Vrp) -> bool {
+        self.vrps.binary_search(vrp).is_ok()
     }
 
     pub(crate) fn as0(&self) -> impl Iterator<Item = &Vrp> {

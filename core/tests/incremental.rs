@@ -45,7 +45,7 @@ impl Model {
         let (sender, first) = (key.session.0, first_as(path, LOCAL));
         let from = |neighbor, listed: Option<Asn>| {
             let entry = self.settings.neighbors.iter().find(|entry| entry.asn == listed);
-            Source::external(neighbor, entry.unwrap_or(&Neighbor::UNLISTED), &self.settings.policy)
+            Source::with_entry(neighbor, entry, &self.settings.policy)
         };
         match sender {
             _ if key == RouteKey::OWN => Source::OWN,
@@ -67,7 +67,9 @@ impl Model {
             let (path, marks) = (attributes.path.clone(), attributes.marks());
             let source = self.source(key, &path);
             let verdict = self.tables.judge(&self.settings.policy, &source, prefix, &path, marks);
-            let too_long = self.tables.vrps.is_too_long(prefix) && verdict.exception.is_none();
+            let too_long = self.tables.vrps.is_too_long(prefix)
+                && verdict.exception.is_none()
+                && self.settings.policy.on_invalid == OnInvalid::Reject;
             let guarded =
                 verdict.action == Action::Reject && (too_long || verdict.path_end == PathEnd::Invalid);
             if let Some(next_hop) = attributes.next_hop.filter(|_| *held && verdict.action != Action::Reject)
@@ -117,6 +119,7 @@ fn any_settings(random: &mut Rng) -> Settings {
     settings.multipath = random.u8(..4) == 0;
     let policy = &mut settings.policy;
     policy.on_invalid = if random.u8(..4) == 0 { pick(random, OnInvalid::ALL) } else { OnInvalid::Reject };
+    policy.on_aspa_invalid = pick(random, OnInvalid::ALL);
     policy.depth = pick(random, &[Depth::default(), Depth::ALL]);
     policy.rovpp.version = if random.bool() { Version::V3 } else { pick(random, Version::ALL) };
     policy.rovpp.reroute = pick(random, Reroute::ALL);
@@ -124,12 +127,20 @@ fn any_settings(random: &mut Rng) -> Settings {
     settings
 }
 
-/// Adds or removes a VRP or a path-end record.
+/// Adds or removes a VRP, a path-end record or an ASPA, or changes what is stale.
 fn change_tables(random: &mut Rng, old: &Tables) -> Tables {
     if random.u8(..4) == 0 {
         let records: &[(u32, &[u32])] = &[(1, &[30, 31, 10, 20]), (2, &[30, 1]), (3, &[])];
         let kept: Vec<_> = records.iter().copied().filter(|_| random.u8(..3) == 0).collect();
-        return Tables { vrps: old.vrps.clone(), ..tables(&[], &kept) };
+        return match random.bool() {
+            true => Tables { path_end: tables(&[], &kept).path_end, ..old.clone() },
+            false => Tables { aspas: aspas(&kept), ..old.clone() },
+        };
+    }
+    if random.u8(..5) == 0 {
+        let vrps = old.vrps.as_slice().iter().copied().filter(|_| random.u8(..4) == 0).collect();
+        let path_end = (1..4).filter(|_| random.u8(..4) == 0).map(Asn).collect();
+        return Tables { stale: Stale { vrps: Arc::new(vrps), path_end: Arc::new(path_end) }, ..old.clone() };
     }
     let mut vrps = old.vrps.as_slice().to_vec();
     if vrps.len() > random.usize(..6) {
@@ -139,7 +150,7 @@ fn change_tables(random: &mut Rng, old: &Tables) -> Tables {
         let length = prefix.length().max(pick(random, &[0, 0, 24]));
         vrps.push(Vrp::new(prefix, length.into(), Asn(pick(random, &[0, 1, 1, 2]))).unwrap());
     }
-    Tables { vrps: Arc::new(vrps.into_iter().collect()), path_end: old.path_end.clone() }
+    Tables { vrps: Arc::new(vrps.into_iter().collect()), ..old.clone() }
 }
 
 fn any_route(random: &mut Rng, neighbor: u32) -> Arc<Attributes> {

@@ -303,3 +303,74 @@ fn a_route_that_a_late_refresh_refuses_by_the_old_guard_is_refreshed_again() {
     router.set(View::Imported, 30, HOLE, None);
     assert_eq!(router.0.take_stale_sessions(), [SessionId(30)].into());
 }
+
+#[test]
+fn stale_vrps_reject_a_hijack_but_prove_no_attack() {
+    let fresh = tables(&[("10.0.0.0/16", 24, 1), ("10.9.0.0/24", 24, 0)], &[]);
+    let mut router = Router::with_version(Version::V2);
+    router.0.set_tables(fresh.clone());
+    router.learn(30, "10.0.0.0/8", "30 7");
+    router.learn(30, "10.0.5.0/24", "30 666");
+    let outcomes = |router: &mut Router| ["10.0.5.0/24", "10.9.0.0/24"].map(|at| router.outcome(at));
+    assert_eq!(outcomes(&mut router), ["blackhole-announcement", "discard"]);
+
+    let stale = Stale { vrps: fresh.vrps.clone(), ..Stale::default() };
+    router.0.set_tables(Tables { stale: stale.clone(), ..fresh });
+    assert_eq!(outcomes(&mut router), ["mask", "none"]);
+
+    let with_fresh_cover =
+        tables(&[("10.0.0.0/16", 24, 1), ("10.9.0.0/24", 24, 0), ("10.0.4.0/22", 22, 1)], &[]);
+    router.0.set_tables(Tables { stale, ..with_fresh_cover });
+    assert_eq!(outcomes(&mut router), ["blackhole-announcement", "none"]);
+}
+
+#[test]
+fn a_stale_path_end_record_rejects_a_forgery_but_proves_no_attack() {
+    let fresh = tables(&[("10.0.0.0/16", 16, 1)], &[(1, &[30])]);
+    let mut router = Router::new(|_| {});
+    router.0.set_tables(fresh.clone());
+    router.learn(30, "10.0.0.0/16", "30 1");
+    router.learn(30, "10.0.5.0/24", "30 666 1");
+    assert_eq!(router.outcome("10.0.5.0/24"), "discard");
+    router.0.set_tables(Tables {
+        stale: Stale { path_end: std::sync::Arc::new([Asn(1)].into()), ..Stale::default() },
+        ..fresh
+    });
+    assert_eq!(router.outcome("10.0.5.0/24"), "mask");
+}
+
+#[test]
+fn no_override_changes_the_way_to_a_table_source() {
+    let mut router = Router::new(|_| {});
+    router.learn(30, "10.0.0.0/16", "30 1");
+    router.refuse(30, "10.0.5.0/24", "30 666");
+    router.0.set_table_sources(&[[10, 0, 5, 9].into()].into());
+    assert_eq!(router.outcome("10.0.5.0/24"), "none");
+    assert_eq!(router.0.concerns().withheld, [prefix("10.0.5.0/24")]);
+    router.0.set_table_sources(&[[10, 0, 6, 9].into()].into());
+    assert_eq!(router.outcome("10.0.5.0/24"), "discard");
+}
+
+#[test]
+fn a_leak_is_marked_or_rejected_and_is_never_a_hole() {
+    for (setting, expected) in [(OnInvalid::Tag, "copy via 20"), (OnInvalid::Reject, "mask")] {
+        let mut router = Router::new(|settings| settings.policy.on_aspa_invalid = setting);
+        router.learn(PEER, "10.0.0.0/16", "20 7 1");
+        router.learn(PEER, "10.0.5.0/24", "20 8 1");
+        router.learn(30, "10.0.6.0/24", "30 8 1");
+        router.0.set_tables(Tables { aspas: aspas(&[(1, &[7])]), ..tables(&[("10.0.0.0/16", 24, 1)], &[]) });
+        assert_eq!(router.outcome("10.0.5.0/24"), expected);
+        let marks = router.at("10.0.5.0/24").unwrap().injection.attributes.map(|copy| copy.marks());
+        assert_eq!(marks, (setting == OnInvalid::Tag).then_some(Marks::ASPA_INVALID));
+        // AS8 may be a peer of AS1, and a provider of our provider.
+        assert_eq!(router.outcome("10.0.6.0/24"), "none");
+    }
+}
+
+#[test]
+fn an_unlisted_neighbour_is_verified_as_a_provider() {
+    let mut router = Router::new(|settings| settings.neighbors.clear());
+    router.0.set_tables(Tables { aspas: aspas(&[(1, &[7])]), ..Tables::default() });
+    router.learn(30, "10.0.0.0/16", "30 8 1");
+    assert_eq!(router.outcome("10.0.0.0/16"), "none");
+}

@@ -87,20 +87,16 @@ def _run(options: argparse.Namespace) -> int:
         if unknown := set(options.only) - {each.name for each in chosen}:
             raise LabError(f"{options.file} has no scenario named {', '.join(sorted(unknown))}")
         chosen = [each for each in chosen if each.name in options.only]
-    runnable = [each for each in chosen if not each.unsupported]
-    for each in chosen:
-        if each.unsupported:
-            print(f"{each.name}: skipped, it uses {', '.join(each.unsupported)}", file=sys.stderr)
     tools.prepare(speaker.kind for speaker in options.speaker)
 
     def work(scratch: Path) -> int:
         failed = 0
-        for result in runner.run_all(runnable, options.speaker, scratch, options.jobs):
+        for result in runner.run_all(chosen, options.speaker, scratch, options.jobs):
             if result.outcomes:
                 runner.print_outcomes(result, options.format == "json")
             runner.print_faults(result)
             failed += bool(result.faults)
-        passed, skipped = len(runnable) - failed, len(chosen) - len(runnable)
+        passed, skipped = len(chosen) - failed, len(chosen) - len(chosen)
         print(f"lab: {passed} passed, {failed} failed, {skipped} skipped", file=sys.stderr)
         return 1 if failed else 0
 

@@ -1,9 +1,10 @@
 """FRR, 8.x to 10.x: zebra, staticd and bgpd, configured by vtysh and asked by bgpd's vty socket."""
 
 import json
+import os
 import socket
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +48,7 @@ class Frr(Router):
     def client(self, *commands: str) -> str:
         """Gives bgpd the commands in one session, and returns its answer to the last."""
         try:
-            with socket.socket(socket.AF_UNIX) as vty:
-                vty.settimeout(4 * PATIENCE)
-                vty.connect(str(self._vty("bgpd")))
+            with _connect(self._vty("bgpd"), 4 * PATIENCE) as vty:
                 return [_exchange(vty, command) for command in ("enable", *commands)][-1]
         except OSError as error:
             raise LabError(f"bgpd in {self.node.name}: {error}") from error
@@ -145,9 +144,7 @@ class Frr(Router):
 
         def answers() -> bool:
             self.node.check_running(daemon, name, log)
-            with suppress(OSError), socket.socket(socket.AF_UNIX) as vty:
-                vty.settimeout(PATIENCE)
-                vty.connect(str(self._vty(name)))
+            with suppress(OSError), _connect(self._vty(name), PATIENCE) as vty:
                 _exchange(vty, "enable")
                 return True
             return False
@@ -169,6 +166,19 @@ class Frr(Router):
             for prefix, paths in self._query(f"show bgp {family} unicast").get("routes", {}).items()
             if any(path["peerId"] == sender for path in paths)
         }
+
+
+@contextmanager
+def _connect(path: Path, timeout: float) -> Iterator[socket.socket]:
+    """Goes by the folder's descriptor, since a socket's name may have only 107 bytes."""
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        with socket.socket(socket.AF_UNIX) as vty:
+            vty.settimeout(timeout)
+            vty.connect(f"/proc/self/fd/{folder}/{path.name}")
+            yield vty
+    finally:
+        os.close(folder)
 
 
 def _exchange(vty: socket.socket, command: str) -> str:

@@ -17,6 +17,7 @@ Link = tuple[int, int]
 ROVPP: dict[str, Table] = {
     "rov": {"version": "off"},
     "path-end": {"version": "off"},
+    "aspa": {"version": "off"},
     "rovpp-v1": {"version": "v1"},
     "rovpp-v1-lite": {"version": "v1", "reroute": "none"},
     "rovpp-v2": {"version": "v2"},
@@ -25,7 +26,6 @@ ROVPP: dict[str, Table] = {
     "rovpp-v3": {"version": "v3"},
 }
 PAPER_RULES = {"holes": "all", "reroute": "cover"}
-UNSUPPORTED = ("aspa",)
 
 
 class Announcement(NamedTuple):
@@ -43,6 +43,7 @@ class Scenario:
     rovpp: Table
     vrps: list[Vrp]
     path_end: list[Table]
+    aspas: list[Table]
     announcements: list[Announcement]
     victim: int
     attacker: int
@@ -52,10 +53,6 @@ class Scenario:
     @property
     def ases(self) -> list[int]:
         return sorted({asn for link in self.provider_customer + self.peers for asn in link})
-
-    @property
-    def unsupported(self) -> list[str]:
-        return [policy for policy in UNSUPPORTED if policy in self.policies.values()]
 
     def rovpp_settings(self, asn: int) -> Table:
         return PAPER_RULES | self.rovpp | ROVPP[self.policies[asn]]
@@ -90,6 +87,7 @@ def _parse(raw: Table, folder: Path) -> Scenario:
         rovpp=dict(raw.get("rovpp", {})),
         vrps=[Vrp(roa["prefix"], roa["max_length"], roa["asn"]) for roa in raw["roas"]],
         path_end=raw.get("path_end", []),
+        aspas=raw.get("aspa", []),
         announcements=[
             Announcement(each["from"], str(ipaddress.ip_network(each["prefix"])), each["as_path"])
             for each in raw["announcements"]
@@ -104,10 +102,9 @@ def _parse(raw: Table, folder: Path) -> Scenario:
 
 
 def _check(scenario: Scenario) -> None:
-    allowed = [*ROVPP, *UNSUPPORTED]
     for policy in scenario.policies.values():
-        if policy not in allowed:
-            raise ValueError(f'unknown policy "{policy}"; allowed: {", ".join(allowed)}')
+        if policy not in ROVPP:
+            raise ValueError(f'unknown policy "{policy}"; allowed: {", ".join(ROVPP)}')
     for sender, prefix, as_path in scenario.announcements:
         if sender not in scenario.ases:
             raise ValueError(f"AS{sender} announces {prefix}, but has no link")

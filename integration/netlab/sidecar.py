@@ -49,6 +49,8 @@ class Sidecar:
         self.policy: Table = {"tables": {"vrps": [VRPS]}}
         #: The keys of each `[[router]]` entry that replace or add to the usual ones.
         self.entries: dict[Router, Table] = {router: {}}
+        #: What the VRP file holds beside its VRPs, such as `aspas`. `write_vrps` saves it.
+        self.rpki: Table = {}
         self.process: Process | None = None
 
     def write(self, name: str, text: str) -> None:
@@ -58,7 +60,7 @@ class Sidecar:
     def write_vrps(self, vrps: Iterable[Vrp], name: str = VRPS) -> None:
         roas = [{"asn": vrp.asn, "prefix": vrp.prefix, "maxLength": vrp.max_length} for vrp in vrps]
         metadata = {"buildtime": timestamp(datetime.now(UTC))}
-        self.write(name, json.dumps({"metadata": metadata, "roas": roas}))
+        self.write(name, json.dumps({"metadata": metadata, "roas": roas} | self.rpki))
 
     def write_path_end(self, records: list[Table]) -> None:
         self.policy["tables"]["path_end"] = [PATH_END]

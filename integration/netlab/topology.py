@@ -92,6 +92,9 @@ class Topology:
                 neighbor.settings = {"trust_preventive": True}
         sidecar = Sidecar(router)
         sidecar.policy["rovpp"] = scenario.rovpp_settings(router.asn)
+        if policy == "aspa":
+            sidecar.policy["aspa"] = {"invalid": "reject"}
+            sidecar.rpki["aspas"] = scenario.aspas
         sidecar.write_vrps(scenario.vrps)
         if policy == "path-end" and scenario.path_end:
             sidecar.write_path_end(scenario.path_end)

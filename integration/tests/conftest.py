@@ -1,11 +1,13 @@
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from bench import PLANS, Bench
+from netlab import LabError
 from netlab.network import Network
 from netlab.speakers import SPEAKERS
 
@@ -26,6 +28,11 @@ def pytest_runtest_makereport(item):
             report.sections.append(("configurations and logs", str(directory)))
             for log in directory.glob("router*/routewarden.log"):
                 report.sections.append((log.name, log.read_text()[-2000:]))
+        if bench := item.funcargs.get("bench"):
+            with suppress(LabError):
+                sidecar = bench.sidecar
+                views = (sidecar.status(), sidecar.rejected(), sidecar.overrides())
+                report.sections.append(("the sidecar's view", "\n".join(map(str, views))))
     return report
 
 

@@ -58,8 +58,7 @@ def processes_in(directory):
 
 def test_a_wrong_expectation_fails_keeps_the_logs_and_changes_no_outcome(lab, directory):
     wrong = HIJACK | {"name": "wrong", "expected": {"3": "victim"}}
-    aspa = HIJACK | {"name": "with-aspa", "policies": {"3": "aspa"}}
-    process = lab(HIJACK, aspa, wrong)
+    process = lab(HIJACK, wrong)
     out, errors = process.communicate(timeout=180)
     outcomes = {"1": "victim", "2": "attacker", "3": "attacker"}
     assert [json.loads(line) for line in out.splitlines()] == [
@@ -68,7 +67,6 @@ def test_a_wrong_expectation_fails_keeps_the_logs_and_changes_no_outcome(lab, di
     ]
     assert process.returncode == 1
     assert "wrong: AS3: attacker, expected victim" in errors
-    assert "with-aspa: skipped" in errors
     (kept,) = directory.glob("rw-lab-*/*")
     assert str(kept) in errors
     assert list(kept.glob("as3/*.log"))

@@ -26,7 +26,9 @@ def test_a_too_long_prefix_causes_no_update_downstream(bench, p):
     bench.upstream.announce([p.cover, p.middle, p.hole], OWNER)
     bench.settle()
     assert bench.rejected() == {p.middle, p.hole}
-    assert [prefix for prefix, _ in bench.updates()[bench.customer]] == [p.cover]
+    # FRR 10 sends a route again when an export map has been edited.
+    updates = {(prefix, route is not None) for prefix, route in bench.updates()[bench.customer]}
+    assert updates == {(p.cover, True)}
 
 
 @both_families

@@ -7,13 +7,17 @@ use std::{
 
 use futures_util::stream::{self, BoxStream};
 use routewarden_core::{
-    AsPath, Engine, Forwarding, Marks, Neighbor, Override, OverrideKind, Prefix, Rejection, Source, Vrp,
+    AsPath, Engine, Forwarding, Marks, Override, OverrideKind, Prefix, Rejection, Source, Vrp,
 };
 use tokio::task::block_in_place;
 use tonic::{Request, Response, Status};
 
 use super::pb;
-use crate::sidecar::{Shared, lock, router::RouterState};
+use crate::{
+    input,
+    sidecar::{Shared, lock, router::RouterState},
+    tables::{SourceState, provenance},
+};
 
 #[derive(Clone)]
 pub struct Service(pub Arc<Shared>);
@@ -89,6 +93,8 @@ impl Service {
             vrps: config.tables.as_ref().map_or(0, |tables| tables.vrps.as_slice().len()) as u64,
             path_end_records: config.tables.as_ref().map_or(0, |tables| tables.path_end.records().len())
                 as u64,
+            aspas: config.tables.as_ref().map_or(0, |tables| tables.aspas.iter().len()) as u64,
+            sources: lock(&self.0.sources).iter().map(source_status).collect(),
             routers: routers.collect(),
             alarms: alarms
                 .map(|(kind, subject, message)| pb::Alarm { kind: kind.to_string(), subject, message })
@@ -116,7 +122,8 @@ impl pb::routewarden_server::Routewarden for Service {
             .as_ref()
             .ok_or_else(|| Status::failed_precondition("the tables have not loaded yet"))?;
         let policy = &config.file.policy;
-        let source = Source::external(None, &Neighbor::UNLISTED, policy);
+        let source = Source::with_entry(None, None, policy);
+        let sources = lock(&self.0.sources).clone();
         let judge = |(index, route): (usize, &pb::Route)| {
             let refuse = |cause: String| Status::invalid_argument(format!("route {}: {cause}", index + 1));
             let prefix = route.prefix.parse::<Prefix>().map_err(|error| refuse(error.to_string()))?;
@@ -125,9 +132,10 @@ impl pb::routewarden_server::Routewarden for Service {
             Ok(pb::Verdict {
                 rov: verdict.rov.to_string(),
                 path_end: verdict.path_end.to_string(),
+                aspa: verdict.aspa.to_string(),
                 action: verdict.action.to_string(),
                 reason: tables.explain(policy, &source, prefix, &path, &verdict),
-                vrps: tables.vrps.covering(prefix).map(vrp).collect(),
+                vrps: tables.vrps.covering(prefix).map(|each| vrp(&sources, each)).collect(),
             })
         };
         let verdicts = block_in_place(|| {
@@ -140,8 +148,9 @@ impl pb::routewarden_server::Routewarden for Service {
         &self,
         request: Request<pb::ListRejectedRoutesRequest>,
     ) -> Reply<Items<pb::RejectedRoute>> {
+        let sources = lock(&self.0.sources).clone();
         self.list(&request.get_ref().router, |name, engine| {
-            engine.rejections().into_iter().map(|rejection| rejected(name, rejection)).collect()
+            engine.rejections().into_iter().map(|rejection| rejected(name, &sources, rejection)).collect()
         })
     }
 
@@ -152,12 +161,36 @@ impl pb::routewarden_server::Routewarden for Service {
     }
 }
 
-fn vrp(vrp: &Vrp) -> pb::Vrp {
-    pb::Vrp { prefix: vrp.prefix().to_string(), max_length: vrp.max_length().into(), asn: vrp.asn().0 }
+fn source_status(source: &SourceState) -> pb::SourceStatus {
+    let state = match (&source.loaded, source.stale) {
+        (None, _) => "loading",
+        (_, false) => "fresh",
+        (_, true) => "stale",
+    };
+    pb::SourceStatus {
+        name: source.settings.name.clone(),
+        kind: source.settings.kind.to_string(),
+        state: state.into(),
+        records: source.loaded.as_ref().map_or(0, |loaded| loaded.contents.count()) as u64,
+        age: source.loaded.as_ref().map(|loaded| input::now().saturating_sub(loaded.as_of).max(0) as u64),
+        error: source.error.clone(),
+    }
+}
+
+fn vrp(sources: &[SourceState], vrp: &Vrp) -> pb::Vrp {
+    let (sources, trust_anchors) = provenance(sources, vrp);
+    pb::Vrp {
+        prefix: vrp.prefix().to_string(),
+        max_length: vrp.max_length().into(),
+        asn: vrp.asn().0,
+        sources,
+        trust_anchors,
+    }
 }
 
 fn rejected(
     router: &str,
+    sources: &[SourceState],
     Rejection { prefix, route, session, hijack, reason, vrps }: Rejection,
 ) -> pb::RejectedRoute {
     pb::RejectedRoute {
@@ -168,9 +201,10 @@ fn rejected(
         neighbor_address: session.map(|session| session.address.to_string()).unwrap_or_default(),
         rov: route.verdict.rov.to_string(),
         path_end: route.verdict.path_end.to_string(),
+        aspa: route.verdict.aspa.to_string(),
         hijack,
         reason,
-        vrps: vrps.iter().map(vrp).collect(),
+        vrps: vrps.iter().map(|each| vrp(sources, each)).collect(),
     }
 }
 

@@ -1,24 +1,30 @@
 //! `routewarden check`: judges routes from files, with the code that judges a router's routes.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{collections::BTreeMap, path::PathBuf};
 
 use anyhow::{Context, Result};
 use routewarden_core::{
-    Action, AsPath, Asn, Depth, Marks, Neighbor, PathEnd, PathEndTable, Policy, Prefix, Relationship, Rov,
-    Source, Tables, first_as, keywords,
+    Action, AsPath, Asn, Aspa, Depth, Marks, Neighbor, PathEnd, Policy, Prefix, Relationship, Rov, Source,
+    Tables, Verdict, first_as,
 };
 use serde::Serialize;
 
-use super::output::{self, Format, JsonLines, Table};
-use crate::input;
+use super::{
+    block_on,
+    output::{self, Format, JsonLines, Table},
+    trust::Trust,
+};
+use crate::{
+    input,
+    tables::{Kind, Sources},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// VRPs, as a validator's JSON or CSV. Repeat it to merge files
-    #[arg(long, value_name = "FILE")]
-    vrps: Vec<PathBuf>,
+    #[command(flatten)]
+    trust: Trust,
 
-    /// Path-end records, as TOML or JSON. Repeat it to merge files
+    /// Path-end records, as TOML or JSON, or the URL of a repository. Repeat it to merge
     #[arg(long, value_name = "FILE")]
     path_end: Vec<PathBuf>,
 
@@ -34,7 +40,7 @@ pub struct Args {
     #[arg(long, value_name = "N")]
     asn: Option<Asn>,
 
-    /// Leave out the VRPs that have expired by this time (RFC 3339, or Unix seconds)
+    /// Leave out the records that have expired by this time (RFC 3339, or Unix seconds)
     #[arg(long, value_name = "TIME", value_parser = input::parse_time)]
     at: Option<i64>,
 
@@ -49,15 +55,6 @@ pub struct Args {
     /// MRT dumps, or text with one "PREFIX AS AS ..." per line; plain, gz, bz2 or xz; - is standard input
     #[arg(value_name = "ROUTES", required = true)]
     routes: Vec<PathBuf>,
-}
-
-keywords! {
-    /// The outcome of ASPA verification.
-    enum Aspa {
-        Valid = "valid",
-        Unknown = "unknown",
-        Invalid = "invalid",
-    }
 }
 
 /// A route and its verdicts.
@@ -99,7 +96,7 @@ impl<T: Copy + Ord + ToString> Counts<T> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let tables = load_tables(&args)?;
+    let tables = block_on(load_tables(&args))?;
     match (args.summary, args.format) {
         (true, format) => print_summary(&summarize(&args, &tables)?, format),
         (false, Format::Json) => {
@@ -126,20 +123,10 @@ pub fn run(args: Args) -> Result<()> {
     }
 }
 
-fn load_tables(args: &Args) -> Result<Tables> {
-    let mut vrps = Vec::new();
-    for path in &args.vrps {
-        let entries = input::read_vrps(path)?.entries.into_iter();
-        let current = entries.filter(|entry| !args.at.is_some_and(|time| entry.is_expired(time)));
-        vrps.extend(current.map(|entry| entry.vrp));
-    }
-    let mut path_end = PathEndTable::default();
-    for path in &args.path_end {
-        let records = path_end.records().cloned().chain(input::read_path_end(path)?);
-        path_end = PathEndTable::new(records)
-            .with_context(|| format!("{} contradicts an earlier --path-end file", path.display()))?;
-    }
-    Ok(Tables { vrps: Arc::new(vrps.into_iter().collect()), path_end: Arc::new(path_end) })
+async fn load_tables(args: &Args) -> Result<Tables> {
+    let mut settings = args.trust.settings()?;
+    settings.add_named(Kind::PathEnd, &args.path_end)?;
+    Sources::read_once(&settings, args.at).await?.tables().context("the tables did not load")
 }
 
 fn judge_routes(args: &Args, tables: &Tables, mut each: impl FnMut(Judged) -> Result<()>) -> Result<()> {
@@ -151,14 +138,13 @@ fn judge_routes(args: &Args, tables: &Tables, mut each: impl FnMut(Judged) -> Re
         input::read_routes(file, |prefix, as_path| {
             let source = Source::external(first_as(&as_path, policy.asn), &neighbor, &policy);
             let verdict = tables.judge(&policy, &source, prefix, &as_path, Marks::NONE);
-            let (rov, path_end, action) = (verdict.rov, verdict.path_end, verdict.action);
+            let Verdict { rov, path_end, aspa, action, .. } = verdict;
             if rov.is_invalid() && as_path.is_local() && std::mem::take(&mut warn_of_empty_path) {
                 eprintln!(
                     "warning: {prefix} has an empty path, so its origin is the local AS: name it with --asn"
                 );
             }
-            // No ASPA is read, and without one nothing is known of any hop.
-            each(Judged { prefix, as_path, rov, path_end, aspa: Aspa::Unknown, action })
+            each(Judged { prefix, as_path, rov, path_end, aspa, action })
         })
     })
 }

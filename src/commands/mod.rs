@@ -3,13 +3,16 @@
 mod check;
 mod cleanup;
 pub mod output;
+mod path_end;
 mod setup;
 mod simulate;
 mod status;
+mod trust;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
+use tracing::Level;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -25,8 +28,11 @@ pub enum Command {
     Status(status::Args),
     /// Remove all that a sidecar left in its routers and in the kernel
     Cleanup(cleanup::Args),
-    /// Judge routes from files against VRPs and path-end records, without a router
+    /// Judge routes from files against VRPs, ASPAs and path-end records, without a router
     Check(check::Args),
+    /// Draft, sign and publish path-end records, or run a repository of them
+    #[command(subcommand)]
+    PathEnd(path_end::Command),
     /// Show where packets end in each scenario of a file
     Simulate(simulate::Args),
     /// Remove the discards of the sidecar that started this process, once it has gone
@@ -41,10 +47,11 @@ impl Command {
             .with_writer(std::io::stderr)
             .with_target(false)
             .log_internal_errors(false);
-        if matches!(self, Command::Run { .. }) {
+        if matches!(self, Command::Run { .. } | Command::PathEnd(path_end::Command::Serve(_))) {
             log.init()
         } else {
-            log.without_time().init()
+            let level = if matches!(self, Command::Cleanup(_)) { Level::INFO } else { Level::WARN };
+            log.without_time().with_max_level(level).init()
         }
         match self {
             Command::Run { config } => block_on(crate::sidecar::run(&config)),
@@ -52,13 +59,18 @@ impl Command {
             Command::Status(args) => block_on(status::run(args)),
             Command::Cleanup(args) => block_on(cleanup::run(args)),
             Command::Check(args) => check::run(args),
+            Command::PathEnd(command) => command.run(),
             Command::Simulate(args) => simulate::run(args),
             Command::Janitor => block_on(routewarden_gobgp::run_janitor()),
         }
     }
 }
 
-fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
     // Enough threads that a router's long turn with its engine leaves some for the others.
-    tokio::runtime::Builder::new_multi_thread().worker_threads(4).enable_all().build()?.block_on(command)
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(4).enable_all().build()?;
+    let outcome = runtime.block_on(command);
+    // A name lookup that hangs must not keep the process.
+    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+    outcome
 }

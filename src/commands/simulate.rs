@@ -6,11 +6,8 @@ use anyhow::{Context, Result};
 use routewarden_core::Asn;
 use serde::Serialize;
 
-use super::output::{self, Format, printable};
-use crate::simulator::{
-    self, Outcome,
-    scenario::{self, Adoption},
-};
+use super::output::{self, Format};
+use crate::simulator::{self, Outcome, scenario};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -60,10 +57,6 @@ impl Outcomes {
 pub fn run(args: Args) -> Result<()> {
     let mut results = Vec::new();
     for (place, scenario) in scenario::read(&args.file)? {
-        if scenario.policies.values().any(|adoption| *adoption == Adoption::Aspa) {
-            tracing::warn!("skipped {}: this release does not verify ASPA", printable(&scenario.name));
-            continue;
-        }
         let outcomes = simulator::simulate(&scenario)
             .with_context(|| format!("{place}: scenario {:?}", scenario.name))?;
         results.push(Outcomes { name: scenario.name, outcomes });

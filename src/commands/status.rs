@@ -1,12 +1,13 @@
 //! `routewarden status`: asks a running sidecar for its state, its overrides or its rejected routes.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, anyhow};
 use futures_util::TryStreamExt;
 
-use super::output::{self, Format, printable};
+use super::output::{self, Format};
 use crate::{
+    alarms,
     api::{self, pb},
     policy_file::PolicyFile,
     state_dir::{SYSTEM_SOCKET, StateDir},
@@ -60,13 +61,21 @@ fn print_status(status: pb::Status, format: Format) -> Result<()> {
     if format == Format::Json {
         return output::print_json([status]);
     }
-    let pb::Status { ready, mode, vrps, path_end_records, routers, alarms } = status;
+    let pb::Status { ready, mode, vrps, path_end_records, aspas, sources, routers, alarms } = status;
     let state = if ready { "ready" } else { "not ready" };
     output::print_text(&format!(
-        "{state}, in {mode} mode, with {vrps} VRPs and {path_end_records} path-end records\n"
+        "{state}, in {mode} mode, with {vrps} VRPs, {aspas} ASPAs and {path_end_records} path-end records\n"
     ))?;
     for pb::Alarm { kind, subject, message } in alarms {
-        output::print_text(&format!("ALARM {kind}: {}: {}\n", printable(&subject), printable(&message)))?;
+        output::print_text(&format!("ALARM {kind}: {}\n", alarms::in_words(&subject, &message)))?;
+    }
+    if !sources.is_empty() {
+        let rows = sources.into_iter().map(|source| {
+            let age = source.age.map(|age| humantime::format_duration(Duration::from_secs(age)).to_string());
+            [source.name, source.kind, source.state, source.records.to_string(), age.unwrap_or_default()]
+        });
+        output::print_text("\n")?;
+        output::print_table(&["SOURCE", "KIND", "STATE", "RECORDS", "AGE"], rows)?;
     }
     if routers.is_empty() {
         return Ok(());

@@ -10,6 +10,8 @@ mod document;
 mod mrt;
 mod path_end;
 mod route_list;
+mod rpki_json;
+mod slurm;
 mod source;
 mod time;
 mod vrp_csv;
@@ -22,10 +24,12 @@ use anyhow::Result;
 use routewarden_core::{AsPath, Prefix};
 
 pub use document::{line_of, parse_json, parse_toml};
-pub use path_end::read_path_end;
-pub use source::read_text;
-pub use time::parse_time;
-pub use vrps::{VrpEntry, VrpFile, read_vrps};
+pub use path_end::{PathEndFile, read_path_end};
+pub use rpki_json::{AspaEntry, RouterKey};
+pub use slurm::{Slurm, read_slurm};
+pub use source::{Content, open, read_text, unpack};
+pub use time::{Expiry, Span, now, parse_time};
+pub use vrps::{Anchors, VrpEntry, VrpFile, read_vrps};
 
 /// Passes each route of an MRT dump or a text list to `each`, in the order of the file.
 pub fn read_routes(path: &Path, each: impl FnMut(Prefix, AsPath) -> Result<()>) -> Result<()> {

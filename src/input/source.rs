@@ -70,7 +70,31 @@ pub fn open(path: &Path) -> Result<Content> {
     } else {
         Content::new(io::stdin())
     };
-    let content = raw.and_then(Content::decompressed).map_err(|error| fault(path, read_failure(&error)))?;
+    recognize(path, raw.and_then(Content::decompressed))
+}
+
+/// As [`open`], for a download. It may hold `limit` bytes, before and after decompression.
+pub fn unpack(name: &Path, body: impl Read + 'static, limit: u64) -> Result<Content> {
+    let content = Content::new(Limited(body.take(limit))).and_then(Content::decompressed);
+    // A server may compress a file that is compressed already.
+    let content = content.and_then(Content::decompressed);
+    recognize(name, content.and_then(|content| Content::new(Limited(content.into_bytes().take(limit)))))
+}
+
+/// Fails at its limit, where `Take` would seem to end.
+struct Limited<R>(io::Take<R>);
+
+impl<R: Read> Read for Limited<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.0.limit() {
+            0 => Err(io::Error::other("it is larger than max_size")),
+            _ => self.0.read(buffer),
+        }
+    }
+}
+
+fn recognize(path: &Path, content: io::Result<Content>) -> Result<Content> {
+    let content = content.map_err(|error| fault(path, read_failure(&error)))?;
     match content.head() {
         [b'P', b'K', 3, 4, ..] => {
             Err(fault(path, "is a zip archive or a workbook: unpack it, or save it as CSV"))
@@ -164,7 +188,7 @@ impl<R: Read> Read for LineFeeds<R> {
 /// The whole of a text file, which must be UTF-8 or UTF-16: a guess at a code page could change a
 /// file name in it.
 pub fn read_text(path: &Path) -> Result<String> {
-    String::from_utf8(read_all(path)?).map_err(|error| {
+    String::from_utf8(read_all(path, open(path)?)?).map_err(|error| {
         let (text, rest) = error.as_bytes().split_at(error.utf8_error().valid_up_to());
         let line = 1 + text.iter().filter(|byte| **byte == b'\n').count();
         let byte = rest.first().copied().unwrap_or_default();
@@ -173,13 +197,13 @@ pub fn read_text(path: &Path) -> Result<String> {
 }
 
 /// The whole of a file whose values are all ASCII, so that the code page of its comments does not matter.
-pub fn read_text_lossy(path: &Path) -> Result<String> {
-    Ok(String::from_utf8_lossy(&read_all(path)?).into_owned())
+pub fn read_text_lossy(path: &Path, content: Content) -> Result<String> {
+    Ok(String::from_utf8_lossy(&read_all(path, content)?).into_owned())
 }
 
-fn read_all(path: &Path) -> Result<Vec<u8>> {
+fn read_all(path: &Path, content: Content) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let mut text = open(path)?.into_text().take(MAX_TEXT_BYTES);
+    let mut text = content.into_text().take(MAX_TEXT_BYTES);
     text.read_to_end(&mut bytes).map_err(|error| fault(path, read_failure(&error)))?;
     if text.limit() == 0 {
         return Err(fault(path, format_args!("is larger than {} MiB", MAX_TEXT_BYTES >> 20)));

@@ -9,7 +9,7 @@ use anyhow::{Error, Result, bail};
 use routewarden_core::Prefix;
 
 use super::{
-    VrpEntry,
+    Anchors, VrpEntry, VrpFile,
     columns::{Columns, DELIMITERS, is_quote},
     source::{Lines, fault},
     vrps::{Field, parse_max_length, parse_optional_time},
@@ -21,9 +21,9 @@ const EXPECTED: &str =
 /// More than there are trust anchors.
 const REMEMBERED_ENDINGS: usize = 16;
 
-pub fn read(path: &Path, mut lines: Lines<'_>) -> Result<Vec<VrpEntry>> {
+pub fn read(path: &Path, mut lines: Lines<'_>) -> Result<VrpFile> {
     let (mut columns, fields) = read_header(path, &mut lines)?;
-    let mut entries = Vec::new();
+    let (mut entries, mut anchors) = (Vec::new(), Anchors::default());
     let mut endings: Vec<String> = Vec::new();
     while let Some(line) = lines.next()? {
         let cells = columns.row(&line.text).map_err(|error| line.fault(error))?;
@@ -32,7 +32,7 @@ pub fn read(path: &Path, mut lines: Lines<'_>) -> Result<Vec<VrpEntry>> {
                 format!("the file seems cut short at {:?}: if that row is whole, end its line", line.text);
             return Err(line.fault(cause));
         }
-        entries.push(parse_row(&fields, &cells).map_err(|error| line.fault(error))?);
+        entries.push(parse_row(&fields, &cells, &mut anchors).map_err(|error| line.fault(error))?);
         if let Some(last) = cells.get(fields.len() - 1)
             && endings.len() < REMEMBERED_ENDINGS
             && !endings.iter().any(|ending| ending == last)
@@ -45,7 +45,7 @@ pub fn read(path: &Path, mut lines: Lines<'_>) -> Result<Vec<VrpEntry>> {
             "has a header and no rows, as if cut short: for a table with no VRPs, write {\"roas\": []}";
         return Err(fault(path, cause));
     }
-    Ok(entries)
+    Ok(VrpFile { entries, anchors, ..VrpFile::default() })
 }
 
 /// Reads up to the header, past any title.
@@ -76,7 +76,7 @@ fn parse_header(names: &[String]) -> Result<Vec<Field>> {
     let mut fields = Vec::new();
     for name in names {
         let field = Field::named(name).map_err(Error::msg)?;
-        if field != Field::Other && fields.contains(&field) {
+        if !matches!(field, Field::Other | Field::Objects) && fields.contains(&field) {
             bail!("the column {name:?} means the same as an earlier one: keep one");
         }
         fields.push(field);
@@ -88,13 +88,14 @@ fn cell<'a>(fields: &[Field], cells: &[&'a str], wanted: Field) -> &'a str {
     fields.iter().zip(cells).find(|(field, _)| **field == wanted).map_or("", |(_, cell)| cell)
 }
 
-fn parse_row(fields: &[Field], cells: &[&str]) -> Result<VrpEntry> {
+fn parse_row(fields: &[Field], cells: &[&str], anchors: &mut Anchors) -> Result<VrpEntry> {
     let cell = |field| cell(fields, cells, field);
     Ok(VrpEntry::new(
         cell(Field::Asn).parse()?,
         cell(Field::Prefix).parse()?,
         parse_max_length(cell(Field::MaxLength)).map_err(Error::msg)?,
         parse_optional_time(cell(Field::Expires)).map_err(Error::msg)?,
+        anchors.number(cell(Field::Anchor)),
     )?)
 }
 
@@ -102,7 +103,7 @@ fn parse_row(fields: &[Field], cells: &[&str]) -> Result<VrpEntry> {
 /// line end out, so that alone proves nothing. `endings` are last cells of earlier rows.
 fn may_be_cut(fields: &[Field], cells: &[&str], endings: &[String]) -> bool {
     let (Some(field), Some(last)) = (fields.last(), cells.get(fields.len() - 1)) else { return true };
-    let Ok(VrpEntry { vrp, .. }) = parse_row(fields, cells) else { return false };
+    let Ok(VrpEntry { vrp, .. }) = parse_row(fields, cells, &mut Anchors::default()) else { return false };
     let takes_a_digit = |length: u8| length > 0 && length <= vrp.prefix().family().width() / 10;
     let begins_an_ending = endings.iter().any(|ending| ending.len() > last.len() && ending.starts_with(last));
     let is_known = endings.iter().any(|ending| ending == last);
@@ -112,6 +113,6 @@ fn may_be_cut(fields: &[Field], cells: &[&str], endings: &[String]) -> bool {
         Field::MaxLength => last.is_empty() || takes_a_digit(vrp.max_length()),
         // Unix seconds have had ten digits since 2001, and a date has ten characters.
         Field::Expires => !is_known && (begins_an_ending || last.len() < 10),
-        Field::Other => !is_known && (begins_an_ending || last.is_empty()),
+        Field::Anchor | Field::Objects | Field::Other => !is_known && (begins_an_ending || last.is_empty()),
     }
 }

@@ -5,12 +5,13 @@ use std::{fmt, io::Read, marker::PhantomData, path::Path};
 use routewarden_core::{Asn, Prefix};
 use serde::{
     Deserialize, Deserializer,
-    de::{Error, IgnoredAny, MapAccess, Visitor},
+    de::{DeserializeSeed, Error, IgnoredAny, MapAccess, SeqAccess, Visitor},
 };
 
 use super::{
-    VrpEntry, VrpFile,
+    Anchors, VrpEntry, VrpFile,
     document::json_fault,
+    rpki_json::{AspaFields, AspasByFamily, KeyFields, Objects},
     source::fault,
     vrps::{Field, parse_max_length, parse_optional_time},
 };
@@ -19,7 +20,12 @@ use super::{
 struct Document {
     metadata: Option<Metadata>,
     #[serde(alias = "ROAs", alias = "Roas", alias = "ROAS")]
-    roas: Option<Vec<VrpEntry>>,
+    roas: Option<Roas>,
+    #[serde(alias = "ASPAs", alias = "Aspas", alias = "ASPAS")]
+    aspas: Option<Vec<AspaFields>>,
+    provider_authorizations: Option<AspasByFamily>,
+    #[serde(alias = "routerKeys")]
+    bgpsec_keys: Option<Vec<KeyFields>>,
 }
 
 /// Routinator and OctoRPKI write `generated`, and rpki-client `buildtime`.
@@ -34,22 +40,82 @@ struct Metadata {
 
 pub fn read(path: &Path, text: impl Read) -> anyhow::Result<VrpFile> {
     let document: Document = serde_json::from_reader(text).map_err(|error| json_fault(path, error, 1, ""))?;
-    let entries = document.roas.ok_or_else(|| {
+    let Roas(entries, anchors) = document.roas.ok_or_else(|| {
         fault(path, "has no list under the key \"roas\": for a table with no VRPs, write {\"roas\": []}")
     })?;
     let time = document.metadata.and_then(|data| data.generated.or(data.generated_time).or(data.buildtime));
-    Ok(VrpFile { entries, generated: time.and_then(|time| time.0) })
+    let by_family = document.provider_authorizations.into_iter().flat_map(AspasByFamily::into_list);
+    Ok(VrpFile {
+        entries,
+        anchors,
+        aspas: document.aspas.into_iter().flatten().chain(by_family).map(Into::into).collect(),
+        keys: document.bgpsec_keys.into_iter().flatten().map(Into::into).collect(),
+        generated: time.and_then(|time| time.0),
+    })
 }
 
-impl<'de> Deserialize<'de> for VrpEntry {
+#[derive(Default)]
+struct Roas(Vec<VrpEntry>, Anchors);
+
+impl<'de> Deserialize<'de> for Roas {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(EntryVisitor)
+        deserializer.deserialize_seq(Roas::default())
     }
 }
 
-struct EntryVisitor;
+impl<'de> Visitor<'de> for Roas {
+    type Value = Roas;
 
-impl<'de> Visitor<'de> for EntryVisitor {
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list of VRPs")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Roas, A::Error> {
+        while let Some(entry) = list.next_element_seed(EntryVisitor(&mut self.1))? {
+            self.0.push(entry);
+        }
+        Ok(self)
+    }
+}
+
+/// Reads the name of a trust anchor as its number, without a copy of the text.
+struct AnchorVisitor<'a>(&'a mut Anchors);
+
+impl<'de> DeserializeSeed<'de> for AnchorVisitor<'_> {
+    type Value = u8;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<u8, D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl Visitor<'_> for AnchorVisitor<'_> {
+    type Value = u8;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the name of a trust anchor")
+    }
+
+    fn visit_str<E: Error>(self, name: &str) -> Result<u8, E> {
+        Ok(self.0.number(name.trim()))
+    }
+
+    fn visit_unit<E: Error>(self) -> Result<u8, E> {
+        Ok(0)
+    }
+}
+
+struct EntryVisitor<'a>(&'a mut Anchors);
+
+impl<'de> DeserializeSeed<'de> for EntryVisitor<'_> {
+    type Value = VrpEntry;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<VrpEntry, D::Error> {
+        deserializer.deserialize_map(self)
+    }
+}
+
+impl<'de> Visitor<'de> for EntryVisitor<'_> {
     type Value = VrpEntry;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -61,18 +127,26 @@ impl<'de> Visitor<'de> for EntryVisitor {
             slot.replace(value).map_or(Ok(()), |_| Err(E::custom(format_args!("{key:?} is given twice"))))
         }
         let (mut asn, mut prefix, mut max_length, mut expires) = (None, None, None, None);
+        let mut anchor = 0;
         while let Some(field) = map.next_key()? {
             match field {
                 Field::Asn => set(&mut asn, map.next_value::<Asn>()?, "asn")?,
                 Field::Prefix => set(&mut prefix, map.next_value::<Prefix>()?, "prefix")?,
                 Field::MaxLength => set(&mut max_length, map.next_value::<MaxLength>()?.0, "maxLength")?,
                 Field::Expires => set(&mut expires, map.next_value::<Time>()?.0, "expires")?,
+                Field::Anchor => anchor = map.next_value_seed(AnchorVisitor(self.0))?,
+                Field::Objects => {
+                    if let Some((name, until)) = map.next_value::<Objects>()?.longest_lived() {
+                        anchor = name.map_or(anchor, |name| self.0.number(&name));
+                        expires = expires.or(until.map(Some));
+                    }
+                }
                 Field::Other => _ = map.next_value::<IgnoredAny>()?,
             }
         }
         let asn = asn.ok_or_else(|| Error::missing_field("asn"))?;
         let prefix = prefix.ok_or_else(|| Error::missing_field("prefix"))?;
-        VrpEntry::new(asn, prefix, max_length.flatten(), expires.flatten()).map_err(Error::custom)
+        VrpEntry::new(asn, prefix, max_length.flatten(), expires.flatten(), anchor).map_err(Error::custom)
     }
 }
 
@@ -103,7 +177,7 @@ impl Scalar for MaxLength {
     }
 }
 
-struct Time(Option<i64>);
+pub(super) struct Time(pub Option<i64>);
 
 impl Scalar for Time {
     const EXPECTED: &str = "a time, in RFC 3339 or as Unix seconds";

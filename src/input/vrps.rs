@@ -4,26 +4,34 @@ use std::path::Path;
 
 use anyhow::Result;
 use routewarden_core::{Asn, Prefix, Vrp, VrpError};
+use serde::{Deserialize, Serialize};
 
 use super::{
+    AspaEntry, Expiry, RouterKey,
     columns::plain_name,
     parse_time,
-    source::{self, Content, Lines, fault, read_failure},
+    source::{Content, Lines, fault, read_failure},
     vrp_csv, vrp_json,
 };
 
-/// What a validator wrote. Times are Unix seconds.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What a validator wrote.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct VrpFile {
     /// In the order of the file, repeats included.
     pub entries: Vec<VrpEntry>,
+    pub anchors: Anchors,
+    pub aspas: Vec<AspaEntry>,
+    pub keys: Vec<RouterKey>,
+    /// In Unix seconds.
     pub generated: Option<i64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VrpEntry {
     pub vrp: Vrp,
-    pub expires: Option<i64>,
+    pub expires: Expiry,
+    /// Its number among the file's [`Anchors`].
+    pub anchor: u8,
 }
 
 impl VrpEntry {
@@ -33,26 +41,40 @@ impl VrpEntry {
         prefix: Prefix,
         max_length: Option<u32>,
         expires: Option<i64>,
+        anchor: u8,
     ) -> Result<Self, VrpError> {
-        Ok(VrpEntry { vrp: Vrp::new(prefix, max_length.unwrap_or(prefix.length().into()), asn)?, expires })
+        let vrp = Vrp::new(prefix, max_length.unwrap_or(prefix.length().into()), asn)?;
+        Ok(VrpEntry { vrp, expires: expires.into(), anchor })
+    }
+}
+
+/// The names of trust anchors, numbered from 1. The number 0 stands for none.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Anchors(Vec<String>);
+
+impl Anchors {
+    /// There are five real anchors, so names beyond the 255th are not worth telling apart.
+    pub fn number(&mut self, name: &str) -> u8 {
+        let known = self.0.iter().position(|known| known == name);
+        if known.is_none() && !is_blank(name) && self.0.len() < u8::MAX.into() {
+            self.0.push(name.into());
+            return self.0.len() as u8;
+        }
+        known.map_or(0, |index| index as u8 + 1)
     }
 
-    pub fn is_expired(&self, now: i64) -> bool {
-        self.expires.is_some_and(|expires| expires < now)
+    pub fn name(&self, number: u8) -> Option<&str> {
+        self.0.get(usize::from(number).checked_sub(1)?).map(String::as_str)
     }
 }
 
 /// Reads a validator's JSON or CSV. One bad entry refuses the file.
-pub fn read_vrps(path: &Path) -> Result<VrpFile> {
-    let text =
-        Content::new(source::open(path)?.into_text()).map_err(|error| fault(path, read_failure(&error)))?;
+pub fn read_vrps(path: &Path, content: Content) -> Result<VrpFile> {
+    let text = Content::new(content.into_text()).map_err(|error| fault(path, read_failure(&error)))?;
     match text.head().trim_ascii_start().first() {
         Some(b'{') => vrp_json::read(path, text.into_bytes()),
         Some(b'<') => Err(fault(path, "holds HTML or XML, not VRPs: is it a web server's error page?")),
-        _ => {
-            let entries = vrp_csv::read(path, Lines::new(path, text.into_bytes()))?;
-            Ok(VrpFile { entries, generated: None })
-        }
+        _ => vrp_csv::read(path, Lines::new(path, text.into_bytes())),
     }
 }
 
@@ -63,6 +85,9 @@ pub(super) enum Field {
     Prefix,
     MaxLength,
     Expires,
+    Anchor,
+    /// In Routinator's `jsonext`, the objects that a VRP comes from.
+    Objects,
     Other,
 }
 
@@ -89,7 +114,8 @@ impl Field {
             "prefix" | "ipprefix" => Field::Prefix,
             "maxLength" | "maxlength" | "maxlen" | "maxprefixlength" | "maximumlength" => Field::MaxLength,
             "expires" | "notafter" => Field::Expires,
-            "ta" | "source" => Field::Other,
+            "ta" | "tal" | "trustanchor" => Field::Anchor,
+            "source" => Field::Objects,
             _ => return None,
         })
     }
@@ -121,6 +147,10 @@ pub(super) fn parse_optional_time(text: &str) -> Result<Option<i64>, String> {
 mod tests {
     use super::*;
 
+    fn read(path: &Path) -> VrpFile {
+        read_vrps(path, crate::input::open(path).unwrap()).unwrap()
+    }
+
     #[test]
     fn the_build_time_is_read_from_each_validator_s_metadata() {
         for (metadata, generated) in [
@@ -131,7 +161,7 @@ mod tests {
         ] {
             let file = tempfile::NamedTempFile::new().unwrap();
             std::fs::write(&file, format!(r#"{{"roas": [], "metadata": {metadata}}}"#)).unwrap();
-            assert_eq!(read_vrps(file.path()).unwrap(), VrpFile { entries: Vec::new(), generated });
+            assert_eq!(read(file.path()), VrpFile { generated, ..VrpFile::default() });
         }
     }
 
@@ -164,9 +194,23 @@ mod tests {
             ("small/rtrtr-vrps.rpki-client.json", 1, 1),
             ("small/fort.csv", 2, 1),
         ] {
-            let entries = read_vrps(&folder.join(name)).unwrap().entries;
+            let entries = read(&folder.join(name)).entries;
             let count = |family| entries.iter().filter(|entry| entry.vrp.prefix().family() == family).count();
             assert_eq!(routewarden_core::Family::ALL.map(count), [ipv4, ipv6], "{name}");
+        }
+        for (name, keys, aspas, anchor) in [
+            ("rpki-client-20250720T093135Z.json.bz2", 2, 100, Some("apnic")),
+            ("small/routinator-111.json", 2, 2, None),
+            ("small/routinator-111.jsonext", 2, 2, None),
+            ("small/stayrtr-rpki-client.json", 3, 4, Some("apnic")),
+            ("small/rtrtr-vrps.rpki-client.json", 1, 0, Some("ta")),
+        ] {
+            let file = read(&folder.join(name));
+            assert_eq!(
+                (file.keys.len(), file.aspas.len(), file.anchors.name(1)),
+                (keys, aspas, anchor),
+                "{name}"
+            );
         }
     }
 }

@@ -1,27 +1,24 @@
 //! The running sidecar.
 //!
 //! ```text
-//! files --> supervisor --Config--> one task for each router <--Speaker--> router
-//!                \                         |
-//!                 '-------> Shared <-------'      read by the API
+//! sources --> supervisor --Config--> one task for each router <--Speaker--> router
+//!                  \                         |
+//!                   '-------> Shared <-------'      read by the API
 //! ```
 //!
 //! The supervisor reads the policy and the tables, and publishes them as one [`Config`]. Each router
 //! follows the latest at its own pace, so one that is slow or down holds up no other.
 
-pub mod alarms;
 pub mod reconciler;
 pub mod router;
 mod rtr;
 mod session;
-mod sources;
-mod watched;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
     path::Path,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
 };
 
 use anyhow::{Context, Result};
@@ -36,25 +33,25 @@ use tokio::{
 use tracing::Instrument;
 
 use self::{
-    alarms::{AlarmKind, Alarms},
     router::{Router, RouterState},
     rtr::RtrListener,
-    sources::Sources,
-    watched::Watched,
 };
 use crate::{
+    alarms::{AlarmKind, Alarms},
     api, plugins,
     policy_file::{Mode, PolicyFile},
     state_dir::StateDir,
+    tables::{SourceState, Sources},
+    watched::Watched,
 };
-
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The policy and the tables in force.
 pub struct Config {
     pub file: PolicyFile,
     /// `None` until every table has loaded.
     pub tables: Option<Tables>,
+    /// The addresses that the tables come from.
+    pub table_sources: BTreeSet<IpAddr>,
     /// The RTR server, which already serves `tables`.
     pub rtr: Option<Rtr>,
 }
@@ -62,14 +59,19 @@ pub struct Config {
 impl Config {
     /// Hands the VRPs to the RTR server first, so that a router's task finds them there.
     fn publish(file: &PolicyFile, sources: &Sources, rtr: &RtrListener) -> Arc<Config> {
-        let config = Config { file: file.clone(), tables: sources.tables(), rtr: rtr.server() };
+        let config = Config {
+            file: file.clone(),
+            tables: sources.tables(),
+            table_sources: sources.addresses(),
+            rtr: rtr.server(),
+        };
         if let Some((rtr, tables)) = config.rtr.as_ref().zip(config.tables.as_ref()) {
             let fragile = file
                 .routers
                 .iter()
                 .any(|router| plugins::find(&router.kind).is_ok_and(|kind| !kind.takes_default_vrps()));
             let halved = fragile.then(|| tables.vrps.with_defaults_halved()).flatten();
-            rtr.publish(halved.map_or_else(|| tables.vrps.clone(), Arc::new));
+            rtr.publish(halved.map_or_else(|| tables.vrps.clone(), Arc::new), tables.aspas.clone());
         }
         Arc::new(config)
     }
@@ -83,6 +85,7 @@ impl Config {
 pub struct Shared {
     pub config: watch::Sender<Arc<Config>>,
     pub alarms: Alarms,
+    pub sources: Mutex<Vec<SourceState>>,
     pub routers: Mutex<BTreeMap<String, Arc<Mutex<RouterState>>>>,
 }
 
@@ -116,20 +119,24 @@ pub async fn run(path: &Path) -> Result<()> {
     let mut watched = Watched::new(path);
     watched.take_due();
     let file = PolicyFile::load(path)?;
-    let (alarms, mut sources) = (Alarms::default(), Sources::new());
-    sources.set_files(&file, &alarms);
-    sources.poll(&alarms).error.map_or(Ok(()), Err)?;
     if file.http_listen.is_some() {
         tracing::warn!("this release does not serve HTTP: [http] has no effect");
     }
 
     let state_dir = StateDir::of(&file);
     let held = state_dir.lock()?;
+    let alarms = Alarms::default();
+    let sources = Sources::open(&file.tables, state_dir.path(), &alarms)?;
     let mut rtr = RtrListener::default();
     rtr.follow(&file).await?;
     rtr.take_change();
     let config = watch::Sender::new(Config::publish(&file, &sources, &rtr));
-    let shared = Arc::new(Shared { config, alarms, routers: Mutex::default() });
+    let shared = Arc::new(Shared {
+        config,
+        alarms,
+        sources: Mutex::new(sources.states().cloned().collect()),
+        routers: Mutex::default(),
+    });
     tokio::spawn(api::serve(state_dir.listen(&held)?, shared.clone())?);
     let mut supervisor = Supervisor {
         shared,
@@ -151,7 +158,7 @@ pub async fn run(path: &Path) -> Result<()> {
                     supervisor.watched.make_due();
                     supervisor.sources.make_due();
                 }
-                _ = tokio::time::sleep(POLL_INTERVAL) => {}
+                () = supervisor.sources.news() => {}
             }
             supervisor.reload().await?;
         }
@@ -163,7 +170,7 @@ pub async fn run(path: &Path) -> Result<()> {
 }
 
 impl Supervisor {
-    /// Reads the files that have changed, and publishes the result.
+    /// Takes in what has changed, and publishes the result.
     async fn reload(&mut self) -> Result<()> {
         if let Some(failed) = self.running.iter().find(|running| running.task.is_finished()) {
             anyhow::bail!("the task for router {:?} has failed", failed.settings.name);
@@ -181,11 +188,14 @@ impl Supervisor {
                 if file.state_dir != self.file.state_dir {
                     tracing::warn!("a new state_dir takes effect at the next start");
                 }
-                self.sources.set_files(&file, alarms);
+                if file.tables != self.file.tables {
+                    block_in_place(|| self.sources.configure(&file.tables));
+                }
                 (self.file, policy_changed) = (file, true);
             }
         }
-        let tables_changed = block_in_place(|| self.sources.poll(alarms)).changed;
+        let tables_changed = block_in_place(|| self.sources.poll(alarms));
+        *lock(&self.shared.sources) = self.sources.states().cloned().collect();
         if policy_due || !self.rtr.is_in_the_way(&self.file) {
             let failure = self.rtr.follow(&self.file).await.err();
             alarms.set(AlarmKind::CannotListen, "rtr", failure.map(|error| format!("{error:#}")));
@@ -194,6 +204,7 @@ impl Supervisor {
             let config = block_in_place(|| Config::publish(&self.file, &self.sources, &self.rtr));
             self.shared.config.send_replace(config);
         }
+        block_in_place(|| self.sources.save(false, alarms));
         if policy_changed { self.match_routers() } else { Ok(()) }
     }
 
@@ -252,6 +263,7 @@ impl Supervisor {
     async fn stop(&mut self) {
         tracing::info!("stopping");
         self.running.iter().for_each(|running| _ = running.stop.send_replace(true));
+        block_in_place(|| self.sources.save(true, &self.shared.alarms));
         let mut clean = true;
         for task in self.running.drain(..).map(|running| running.task).chain(self.leaving.drain(..)) {
             clean &= task.await.unwrap_or(false);

@@ -10,7 +10,8 @@ use routewarden_core::Engine;
 use routewarden_speaker::{About, Plugin, RouterSettings, Speaker};
 use tokio::{sync::watch, time::Instant};
 
-use super::{Config, Shared, alarms::AlarmKind, lock, reconciler, session::Session};
+use super::{Config, Shared, lock, reconciler, session::Session};
+use crate::alarms::AlarmKind;
 
 const RECONNECT: Duration = Duration::from_millis(250);
 const LONGEST_RECONNECT: Duration = Duration::from_secs(2);

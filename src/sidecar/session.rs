@@ -17,12 +17,11 @@ use tokio::{
 };
 
 use super::{
-    Config,
-    alarms::AlarmKind,
-    lock,
+    Config, lock,
     reconciler::{self, BATCH, Reconciler},
     router::{Router, RouterState},
 };
+use crate::alarms::AlarmKind;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Overrides are audited, and failed ones tried again, once in this many checks.
@@ -99,6 +98,7 @@ impl<'a> Session<'a> {
         self.update_guard().await?;
         let mut engine = Engine::new(self.settings());
         self.config.tables.clone().into_iter().for_each(|tables| engine.set_tables(tables));
+        engine.set_table_sources(&self.config.table_sources);
         let mut sessions = Vec::new();
         let feed = self
             .speaker
@@ -183,6 +183,7 @@ impl<'a> Session<'a> {
         if let Some(tables) = self.config.tables.clone() {
             block_in_place(|| self.with_engine(|engine| engine.set_tables(tables)));
         }
+        self.with_engine(|engine| engine.set_table_sources(&self.config.table_sources));
         let first_guard = old.tables.is_none() || !old.is_enforcing();
         if first_guard || old.file != self.config.file {
             self.review_everything(first_guard);

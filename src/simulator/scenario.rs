@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, net::IpAddr, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use routewarden_core::{
-    Asn, Holes, PathEndRecord, PathEndTable, Policy, Prefix, Relationship, Reroute, Tables, Version, Vrp,
-    keywords,
+    Asn, AspaTable, Holes, OnInvalid, PathEndRecord, PathEndTable, Policy, Prefix, Relationship, Reroute,
+    Tables, Version, Vrp, keywords,
 };
 use serde::{Deserialize, de::IgnoredAny};
 
@@ -42,14 +42,14 @@ pub struct Scenario {
     roas: Vec<Roa>,
     #[serde(default)]
     path_end: Vec<PathEndRecord>,
+    #[serde(default)]
+    aspa: Vec<ProviderSet>,
     pub announcements: Vec<Announcement>,
     pub victim: Asn,
     pub attacker: Asn,
     pub probe: IpAddr,
     #[serde(default, rename = "attack")]
     _attack: IgnoredAny,
-    #[serde(default, rename = "aspa")]
-    _aspa: IgnoredAny,
     #[serde(default, rename = "expected")]
     _expected: IgnoredAny,
 }
@@ -68,6 +68,13 @@ struct Roa {
     prefix: Prefix,
     max_length: Option<u32>,
     asn: Asn,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ProviderSet {
+    customer: Asn,
+    providers: Vec<Asn>,
 }
 
 #[derive(Deserialize)]
@@ -120,20 +127,24 @@ impl Scenario {
         Ok(graph)
     }
 
-    /// The tables of an AS. Only an adopter of path-end validation uses its records.
+    /// The tables of an AS. Only an adopter of path-end validation or of ASPA uses those records.
     pub fn tables(&self) -> Result<impl Fn(Adoption) -> Tables> {
         let vrp =
             |roa: &Roa| Vrp::new(roa.prefix, roa.max_length.unwrap_or(roa.prefix.length().into()), roa.asn);
         let vrps = Arc::new(self.roas.iter().map(vrp).collect::<Result<_, _>>().context("roas")?);
         let records = Arc::new(PathEndTable::new(self.path_end.iter().cloned())?);
+        let aspas: Arc<AspaTable> =
+            Arc::new(self.aspa.iter().map(|set| (set.customer, set.providers.iter().copied())).collect());
         Ok(move |adoption| Tables {
             vrps: Arc::clone(&vrps),
             path_end: if adoption == Adoption::PathEnd { records.clone() } else { Arc::default() },
+            aspas: if adoption == Adoption::Aspa { aspas.clone() } else { Arc::default() },
+            ..Tables::default()
         })
     }
 
     pub fn policy(&self, asn: Asn, adoption: Adoption) -> Policy {
-        let mut policy = Policy::new(asn);
+        let mut policy = Policy { on_aspa_invalid: OnInvalid::Reject, ..Policy::new(asn) };
         policy.rovpp.version = match adoption {
             Adoption::Rov | Adoption::PathEnd | Adoption::Aspa => Version::Off,
             Adoption::V1 | Adoption::V1Lite => Version::V1,

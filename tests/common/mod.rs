@@ -91,11 +91,15 @@ impl Scratch {
         Scratch(TempDir::new().unwrap())
     }
 
-    /// Writes a file and gives its path.
+    pub fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().to_string()
+    }
+
+    /// Replaces a file in one step, and gives its path.
     pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> String {
-        let path = self.0.path().join(name);
-        std::fs::write(&path, content).unwrap();
-        path.to_str().unwrap().to_string()
+        std::fs::write(self.path("draft"), content).unwrap();
+        std::fs::rename(self.path("draft"), self.path(name)).unwrap();
+        self.path(name)
     }
 }
 

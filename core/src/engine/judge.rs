@@ -61,8 +61,8 @@ impl Judge {
             if path.is_local() {
                 return Source { learned: Learned::Internal, ..Source::OWN };
             }
-            let entry = first.and_then(|first| self.by_asn.get(&first)).unwrap_or(&Neighbor::UNLISTED);
-            return Source { learned: Learned::Internal, ..Source::external(first, entry, policy) };
+            let entry = first.and_then(|first| self.by_asn.get(&first));
+            return Source { learned: Learned::Internal, ..Source::with_entry(first, entry, policy) };
         }
         match entry {
             Some(entry) if entry.relationship == Relationship::RouteServer => {
@@ -72,7 +72,7 @@ impl Judge {
                 wrong_first_as: first != Some(session.asn),
                 ..Source::external(Some(session.asn), entry, policy)
             },
-            None => Source::external(Some(session.asn), &Neighbor::UNLISTED, policy),
+            None => Source::with_entry(Some(session.asn), None, policy),
         }
     }
 
@@ -87,8 +87,7 @@ impl Judge {
 
     /// Whether the guard may refuse a route with this verdict.
     pub fn is_guarded(&self, prefix: Prefix, verdict: &Verdict) -> bool {
-        let refused_by_rov =
-            verdict.action == Action::Reject && verdict.rov.is_invalid() && verdict.exception.is_none();
+        let refused_by_rov = verdict.is_rejected_by_rov(&self.settings.policy) && verdict.exception.is_none();
         let too_long = || self.tables.as_ref().is_some_and(|tables| tables.vrps.is_too_long(prefix));
         match self.settings.guard {
             GuardReach::Nothing => false,

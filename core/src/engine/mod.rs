@@ -35,6 +35,7 @@ use crate::{Action, Attributes, Override, Prefix, RouteKey, Tables, Underlay};
 pub struct Engine {
     judge: Judge,
     underlay: Underlay,
+    table_sources: BTreeSet<IpAddr>,
     rib: BTreeMap<Prefix, Box<[Stored]>>,
     interner: Interner,
     route_count: usize,
@@ -58,6 +59,7 @@ impl Engine {
         Engine {
             judge: Judge::new(settings),
             underlay: Underlay::default(),
+            table_sources: BTreeSet::new(),
             rib: BTreeMap::new(),
             interner: Interner::default(),
             route_count: 0,
@@ -146,15 +148,28 @@ impl Engine {
                 }
             }
         }
-        let origins: BTreeSet<_> = old.path_end.changes(&tables.path_end).collect();
-        if !origins.is_empty() {
+        let origins: BTreeSet<_> =
+            old.path_end.changes(&tables.path_end).chain(old.aspas.changes(&tables.aspas)).collect();
+        if old.aspas.is_empty() != tables.aspas.is_empty() {
+            self.rejudge_where(&before, |_| true);
+        } else if !origins.is_empty() {
             self.rejudge_where(&before, |route| {
                 route.judged().is_some_and(|(path, _)| {
                     path.segments().flat_map(|(_, members)| members).any(|asn| origins.contains(asn))
                 })
             });
         }
+        if old.stale != tables.stale {
+            self.unsettle_all();
+        }
         self.staleness.remember(before);
+    }
+
+    /// Replaces the addresses that the tables come from. No override changes the way to them.
+    pub fn set_table_sources(&mut self, addresses: &BTreeSet<IpAddr>) {
+        let old = std::mem::replace(&mut self.table_sources, addresses.clone());
+        addresses.difference(&old).for_each(|new| self.swap_address(None, Some(*new)));
+        old.difference(addresses).for_each(|old| self.swap_address(Some(*old), None));
     }
 
     pub fn set_settings(&mut self, settings: Settings) {

@@ -1,7 +1,7 @@
 //! Which rejected routes are hijacks, and which prefixes are holes or non-routed.
 
 use super::{Destination, Route, Rules};
-use crate::{Asn, Exempt, Holes, Marks, OnInvalid, PathEnd, Prefix, Version};
+use crate::{Asn, Exempt, Holes, Marks, OnInvalid, Prefix, Version};
 
 /// What the choice among the routes for a cover needs to know about one hole.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -98,11 +98,26 @@ impl Rules<'_> {
 
     fn is_non_routed(&self, prefix: Prefix) -> bool {
         let vrps = &self.tables.vrps;
-        let mut covering = vrps.covering(prefix).peekable();
         self.policy.on_invalid == OnInvalid::Reject
-            && covering.peek().is_some()
-            && covering.all(|vrp| vrp.is_as0())
+            && vrps.covering(prefix).all(|vrp| vrp.is_as0())
+            && self.has_fresh_cover(prefix)
             && (!self.is_careful() || vrps.under(prefix).all(|vrp| vrp.is_as0()))
+    }
+
+    /// Whether a VRP that is not stale covers a prefix.
+    fn has_fresh_cover(&self, prefix: Prefix) -> bool {
+        self.tables.vrps.covering(prefix).any(|vrp| !self.tables.stale.vrps.contains(vrp))
+    }
+
+    /// Whether a fresh VRP or path-end record rejects a route. ASPAs show leaks, which are no hijacks.
+    fn is_proven(&self, prefix: Prefix, route: &Route) -> bool {
+        (route.verdict.is_rejected_by_rov(self.policy) && self.has_fresh_cover(prefix))
+            || self.is_refuted(prefix, route)
+    }
+
+    fn is_refuted(&self, prefix: Prefix, route: &Route) -> bool {
+        let refutation = self.tables.path_end.refute(prefix, &route.path, self.policy.depth);
+        refutation.is_some_and(|refutation| !self.tables.stale.path_end.contains(&refutation.witness()))
     }
 
     /// Whether ROV++ may act on a prefix at all.
@@ -125,6 +140,7 @@ impl Rules<'_> {
 
     fn is_excused(&self, prefix: Prefix, route: &Route) -> bool {
         route.source.wrong_first_as
+            || !self.is_proven(prefix, route)
             || (route.source.is_customer() && route.marks.has(Marks::BLACKHOLE))
             || route
                 .path
@@ -136,7 +152,7 @@ impl Rules<'_> {
     /// Most invalid sub-prefixes come from their rightful holder, or from a customer of it.
     fn looks_like_a_mistake(&self, prefix: Prefix, route: &Route) -> bool {
         let nearest = self.tables.vrps.covering(prefix).next().map(|vrp| vrp.prefix());
-        route.verdict.path_end != PathEnd::Invalid
+        !self.is_refuted(prefix, route)
             && self.tables.vrps.covering(prefix).filter(|vrp| !vrp.is_as0()).any(|vrp| {
                 route.path.origin() == Some(vrp.asn())
                     || (Some(vrp.prefix()) == nearest && route.path.contains(vrp.asn()))

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::{Destination, Route, Rules, destination::installed};
-use crate::{Action, Asn, Audience, Forwarding, Injection, Learned, Marks, Override, OverrideKind, Rule};
+use crate::{
+    Action, Asn, Aspa, Audience, Forwarding, Injection, Learned, Marks, Override, OverrideKind, Rule,
+};
 
 impl Rules<'_> {
     /// The mask or copy that `at` needs, ROV++ apart.
@@ -37,7 +39,9 @@ impl Rules<'_> {
 
 /// The marks that an accepted route must carry.
 fn marks_due(route: &Route) -> Marks {
-    Marks::INVALID.when(route.action() != Action::Accept)
+    let kept = route.action() != Action::Accept;
+    Marks::INVALID.when(kept && route.verdict.rov.is_invalid())
+        | Marks::ASPA_INVALID.when(kept && route.verdict.aspa == Aspa::Invalid)
         | Marks::NO_EXPORT.when(route.is_customer_blackhole())
 }
 

@@ -53,7 +53,11 @@ pub fn tables(vrps: &[(&str, u32, u32)], records: &[(u32, &[u32])]) -> Tables {
         transit: true,
         prefixes: Vec::new(),
     });
-    Tables { vrps: Arc::new(vrps.collect()), path_end: Arc::new(PathEndTable::new(records).unwrap()) }
+    Tables {
+        vrps: Arc::new(vrps.collect()),
+        path_end: Arc::new(PathEndTable::new(records).unwrap()),
+        ..Tables::default()
+    }
 }
 
 /// A route from `neighbor`, with the LOCAL_PREF that a valley-free import policy would give it.
@@ -149,4 +153,8 @@ impl Router {
             Some(made) => made.kind.to_string(),
         }
     }
+}
+
+pub fn aspas(aspas: &[(u32, &[u32])]) -> Arc<AspaTable> {
+    Arc::new(aspas.iter().map(|(customer, all)| (Asn(*customer), all.iter().copied().map(Asn))).collect())
 }

@@ -142,8 +142,9 @@ def _gobgp_route(prefix: str, path: Sequence[int]) -> str:
 def _configure_sidecar(sidecar: Sidecar, node: BlueprintNode) -> None:
     if sidecar.router.kind in API:
         sidecar.entries[sidecar.router] = {"api": API[sidecar.router.kind]}
-        sidecar.write_policy()
-    # Without its build time, the table never grows stale.
+    # The table is part of the figure, and as true on any day.
+    sidecar.policy["tables"]["max_age"] = "never"
+    sidecar.write_policy()
     roas = json.loads(node.files[VRPS])["roas"]
     node.write(VRPS, json.dumps({"roas": roas}) + "\n")
 

@@ -8,7 +8,9 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 use async_trait::async_trait;
-use routewarden_core::{Audience, Event, GuardReach, Injection, LargeCommunity, Prefix, RouteKey, Session};
+use routewarden_core::{
+    Asn, Audience, Event, GuardReach, Injection, LargeCommunity, Prefix, RouteKey, Session,
+};
 use routewarden_speaker::{
     About, Change, Failure, Feed, Guard, Health, Inspection, Notice, Refused, RouterSettings, Speaker,
     bgp::{self, BgpSession, Peering},
@@ -71,7 +73,7 @@ impl Connection {
         let speaking = protocols.iter().find(|protocol| protocol.is_ours()).or(protocols.first());
         let about = About {
             version: control.version.clone(),
-            asn: speaking.map_or(routewarden_core::Asn::ZERO, |protocol| protocol.session.local_asn),
+            asn: speaking.map_or(Asn::ZERO, |protocol| protocol.session.local_asn),
             guard: GuardReach::Everything,
             multipath: config.merges_paths(),
             refreshes_itself: true,
@@ -208,6 +210,10 @@ impl Connection {
 impl Speaker for Connection {
     fn about(&self) -> &About {
         &self.about
+    }
+
+    fn neighbor_ases(&self) -> Vec<Asn> {
+        self.neighbors().iter().filter(|session| !session.is_internal()).map(|session| session.asn).collect()
     }
 
     async fn check(&mut self) -> Result<Health> {

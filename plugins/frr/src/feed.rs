@@ -116,24 +116,19 @@ impl FeedState {
         }
     }
 
-    pub fn senders_of_denied(&self) -> BTreeSet<(IpAddr, Family)> {
-        self.denied.keys().map(|(address, prefix)| (*address, prefix.family())).collect()
+    pub fn denied(&self) -> Vec<(IpAddr, Prefix)> {
+        self.denied.keys().copied().collect()
     }
 
-    /// Withdraws a neighbour's denied routes that a listing, asked for at `asked`, shows to be gone.
-    pub fn drop_denied(
-        &mut self,
-        address: IpAddr,
-        asked: Instant,
-        is_gone: impl Fn(Prefix) -> bool,
-    ) -> Vec<Event> {
-        let Some(session) = self.id(address) else { return Vec::new() };
-        let gone = self.denied.extract_if(.., |(sender, prefix), reported| {
-            *sender == address && *reported < asked && is_gone(*prefix)
-        });
-        let key = RouteKey { session, path_id: 0 };
-        gone.map(|((_, prefix), _)| Event::Route { view: View::Heard, prefix, key, attributes: None })
-            .collect()
+    /// Withdraws denied routes that bgpd did not have when it was `asked`, unless they have come back.
+    pub fn drop_denied(&mut self, gone: Vec<(IpAddr, Prefix)>, asked: Instant) -> Vec<Event> {
+        let withdraw = |route @ (address, prefix)| {
+            self.denied.get(&route).filter(|reported| **reported < asked)?;
+            self.denied.remove(&route);
+            let key = RouteKey { session: self.id(address)?, path_id: 0 };
+            Some(Event::Route { view: View::Heard, prefix, key, attributes: None })
+        };
+        gone.into_iter().filter_map(withdraw).collect()
     }
 
     pub fn take_doubts(&mut self) -> Vec<Prefix> {

@@ -2,22 +2,23 @@
 //!
 //! Route mirroring does. But with `bmp mirror` set and no station connected, FRR 10.3 corrupts its
 //! heap, and up to 10.6 bgpd can crash there. So the hook leaves it out, and we turn it on only
-//! where it is safe. On the other versions the denied routes are listed again and again.
+//! where it is safe. On the other versions each denied route is looked up again and again.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use routewarden_core::Prefix;
 use routewarden_speaker::Notice;
-use serde::{Deserialize, de::IgnoredAny};
-use tokio::{sync::mpsc::Sender, time::Instant};
+use tokio::{sync::mpsc::Sender, time::sleep};
 
 use crate::{config::Config, feed::SharedFeed, paths::family_word, vty::Vty};
 
 const TARGET: &str = "bmp targets routewarden";
 const POLL: Duration = Duration::from_millis(200);
-/// A listing filters all of a neighbour's routes, and bgpd does nothing else meanwhile.
-const REST_PER_LISTING: u32 = 19;
+const BATCH: usize = 200;
+const REST_PER_WORK: u32 = 19;
+/// A batch that took longer was waiting for a busy bgpd, and was not the cause.
+const LONGEST_REST: Duration = Duration::from_secs(1);
+const ABSENT: &str = "Network not in table";
 
 pub fn is_safe(version: &str) -> bool {
     let mut numbers = version.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
@@ -43,35 +44,31 @@ pub async fn set(vty: &mut Vty, config: &Config, on: bool) -> Result<()> {
 
 /// Runs for good, in place of mirroring.
 pub async fn poll(feed: SharedFeed, mut vty: Vty, notices: Sender<Notice>) -> Result<()> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Listing {
-        #[serde(default)]
-        received_routes: BTreeMap<Prefix, IgnoredAny>,
-    }
     loop {
-        let senders = feed.lock().senders_of_denied();
-        let started = Instant::now();
-        for (address, family) in senders {
-            let asked = Instant::now().into_std();
-            let reply = vty
-                .ask(&format!(
-                    "show bgp {} unicast neighbors {address} filtered-routes json",
-                    family_word(family)
-                ))
-                .await?;
-            let Some(listing) = reply.ok().and_then(|reply| serde_json::from_str::<Listing>(&reply).ok())
-            else {
-                continue;
-            };
-            let place = notices.reserve().await?;
-            // Sent under the lock, so that it cannot overtake a later announcement.
-            let mut feed = feed.lock();
-            place.send(Notice::Events(feed.drop_denied(address, asked, |prefix| {
-                prefix.family() == family && !listing.received_routes.contains_key(&prefix)
-            })));
+        let denied = feed.lock().denied();
+        for batch in denied.chunks(BATCH) {
+            let asked = Instant::now();
+            let mut gone = Vec::new();
+            for &(address, prefix) in batch {
+                let family = family_word(prefix.family());
+                let query = format!("show bgp {family} unicast neighbors {address} received-routes {prefix}");
+                gone.extend(
+                    vty.ask(&query)
+                        .await?
+                        .is_ok_and(|text| text.contains(ABSENT))
+                        .then_some((address, prefix)),
+                );
+            }
+            let rest = LONGEST_REST.min(asked.elapsed() * REST_PER_WORK);
+            if !gone.is_empty() {
+                let place = notices.reserve().await?;
+                // Sent under the lock, so that it cannot overtake a later announcement.
+                let mut feed = feed.lock();
+                place.send(Notice::Events(feed.drop_denied(gone, asked)));
+            }
+            sleep(rest).await;
         }
-        tokio::time::sleep(POLL.max(started.elapsed() * REST_PER_LISTING)).await;
+        sleep(POLL).await;
     }
 }
 

@@ -309,6 +309,14 @@ impl Speaker for Connection {
         &self.about
     }
 
+    fn neighbor_ases(&self) -> Vec<Asn> {
+        self.neighbors
+            .iter()
+            .map(|neighbor| neighbor.remote_as.unwrap_or(Asn::ZERO))
+            .filter(|asn| *asn != self.about.asn)
+            .collect()
+    }
+
     async fn check(&mut self) -> Result<Health> {
         self.read_config().await?;
         if self.notices.is_some() && mirror::is_safe(&self.about.version) {

@@ -192,6 +192,10 @@ impl Speaker for Connection {
         &self.about
     }
 
+    fn neighbor_ases(&self) -> Vec<Asn> {
+        self.peers.iter().map(|peer| peer.session.asn).filter(|asn| *asn != self.about.asn).collect()
+    }
+
     async fn check(&mut self) -> Result<Health> {
         if let Some(announcer) = &mut self.injector.announcer {
             announcer.neighbor.check()?;

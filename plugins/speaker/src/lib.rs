@@ -57,6 +57,10 @@ pub trait Plugin: Sync {
 pub trait Speaker: Send {
     fn about(&self) -> &About;
 
+    /// The AS of each eBGP neighbour that the router is configured with, whether it is up or not.
+    /// AS0 stands for one that the router cannot tell.
+    fn neighbor_ases(&self) -> Vec<Asn>;
+
     /// Looks at the router's configuration. Called before anything is changed, then every second.
     async fn check(&mut self) -> Result<Health>;
 

@@ -39,7 +39,7 @@ async fn server() -> Rtr {
 
 async fn serving(vrps: &[Vrp]) -> Rtr {
     let rtr = server().await;
-    rtr.publish(table(vrps));
+    rtr.publish(table(vrps), Arc::default());
     rtr
 }
 
@@ -161,7 +161,7 @@ async fn there_is_no_data_until_a_table_is_published_and_the_connection_stays() 
     client.ask_since(1, rtr.serial()).await;
     assert_eq!(client.expect(ERROR).await.field, 2);
 
-    rtr.publish(table(&sample()));
+    rtr.publish(table(&sample()), Arc::default());
     assert_eq!(client.expect(NOTIFY).await.words(), [rtr.serial()]);
     assert_eq!(client.fetch().await.changes.len(), 3);
 }
@@ -173,7 +173,7 @@ async fn a_change_is_notified_and_its_additions_come_before_its_withdrawals() {
     let mut client = Client::new(&rtr, 2).await;
     let first = client.fetch().await;
 
-    rtr.publish(table(&[other]));
+    rtr.publish(table(&[other]), Arc::default());
     let notify = client.expect(NOTIFY).await;
     assert_eq!((notify.field, notify.words()), (first.session, vec![first.serial + 1]));
     client.ask_since(first.session, first.serial).await;
@@ -188,7 +188,7 @@ async fn a_router_that_is_several_serials_behind_gets_the_net_change() {
     let rtr = serving(&[back_again]).await;
     let first = Client::new(&rtr, 1).await.fetch().await;
     for vrps in [&[short_lived][..], &[new], &[back_again], &[back_again, new]] {
-        rtr.publish(table(vrps));
+        rtr.publish(table(vrps), Arc::default());
     }
     let mut client = Client::new(&rtr, 1).await;
     client.ask_since(first.session, first.serial).await;
@@ -200,7 +200,7 @@ async fn an_equal_table_makes_no_serial_and_no_notification() {
     let rtr = serving(&sample()).await;
     let mut client = Client::new(&rtr, 1).await;
     let first = client.fetch().await;
-    rtr.publish(table(&sample()));
+    rtr.publish(table(&sample()), Arc::default());
     client.ask_since(first.session, first.serial).await;
     let second = client.data().await;
     assert_eq!((second.serial, second.changes), (first.serial, vec![]));
@@ -232,7 +232,7 @@ async fn each_restart_within_a_second_has_a_new_session_on_the_same_port() {
         assert!(client.next().await.is_none());
 
         rtr = Rtr::bind(rtr.address()).await.unwrap();
-        rtr.publish(table(&sample()));
+        rtr.publish(table(&sample()), Arc::default());
         let mut client = Client::new(&rtr, 1).await;
         client.ask_since(before.session, before.serial).await;
         client.expect(CACHE_RESET).await;
@@ -301,7 +301,7 @@ async fn a_query_survives_a_notification_between_its_bytes() {
     let query = encode(1, SERIAL_QUERY, first.session, &first.serial.to_be_bytes());
     for (count, part) in [(1, &query[..3]), (2, &query[3..10])] {
         client.send(part).await;
-        rtr.publish(table(&sample()[..count]));
+        rtr.publish(table(&sample()[..count]), Arc::default());
         client.expect(NOTIFY).await;
     }
     client.send(&query[10..]).await;
@@ -318,7 +318,7 @@ async fn a_client_that_stops_reading_holds_up_nobody_and_catches_up_later() {
     stalled.ask_all().await;
     stalled.stream.get_ref().readable().await.unwrap();
 
-    rtr.publish(table(&sample()));
+    rtr.publish(table(&sample()), Arc::default());
     assert_eq!(Client::new(&rtr, 1).await.fetch().await.changes.len(), 3);
     assert_eq!(stalled.data().await.changes.len(), many.len());
     assert_eq!(stalled.expect(NOTIFY).await.words(), [rtr.serial()]);
@@ -348,4 +348,31 @@ async fn the_server_ends_with_its_last_handle() {
     client.fetch().await;
     drop(clone);
     assert!(client.next().await.is_none());
+}
+
+#[tokio::test]
+async fn aspas_go_to_version_2_alone_and_their_changes_replace_or_withdraw() {
+    let rtr = server().await;
+    let publish = |aspas: &[(u32, &[u32])]| {
+        let aspas = aspas.iter().map(|(customer, all)| (Asn(*customer), all.iter().copied().map(Asn)));
+        rtr.publish(table(&[]), Arc::new(aspas.collect()));
+    };
+    let aspas = async |client: &mut Client, expected: &[(u16, &[u32])]| {
+        let session = client.expect(RESPONSE).await.field;
+        for (flags, ases) in expected {
+            let pdu = client.expect(11).await;
+            assert_eq!((pdu.field >> 8, &pdu.words()[..]), (*flags, *ases));
+        }
+        (session, client.expect(END_OF_DATA).await.words()[0])
+    };
+    publish(&[(1, &[0, 5]), (2, &[0]), (3, &[9])]);
+    assert!(Client::new(&rtr, 1).await.fetch().await.changes.is_empty());
+    let mut client = Client::new(&rtr, 2).await;
+    client.ask_all().await;
+    let (session, serial) = aspas(&mut client, &[(1, &[1, 5]), (1, &[2, 0]), (1, &[3, 9])]).await;
+
+    publish(&[(1, &[6, 5]), (3, &[9])]);
+    client.expect(NOTIFY).await;
+    client.ask_since(session, serial).await;
+    aspas(&mut client, &[(1, &[1, 5, 6]), (0, &[2])]).await;
 }

@@ -1,6 +1,6 @@
 //! One router's connection: its queries are answered, and it is told of each new serial.
 
-use std::{io, pin::pin, time::Duration};
+use std::{collections::BTreeSet, io, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use tokio::{
@@ -12,8 +12,8 @@ use tokio::{
 
 use super::{
     history::History,
-    pdu::{ErrorCode, Pdu},
-    query::{Fault, LATEST_VERSION, Query, Received},
+    pdu::{ErrorCode, LATEST_VERSION, Pdu, Received},
+    query::{Fault, MAX_PDU, Query},
 };
 
 const CHUNK: usize = 1 << 16;
@@ -30,7 +30,7 @@ pub async fn serve(mut stream: TcpStream, mut history: watch::Receiver<History>)
     loop {
         let received = {
             // The read lives across notifications, or one would lose half a query.
-            let mut reading = pin!(Received::read(&mut reader));
+            let mut reading = pin!(Received::read(&mut reader, MAX_PDU));
             match agreed {
                 None => timeout(FIRST_QUERY_TIMEOUT, reading).await.context("it sent no query")?,
                 Some(_) => loop {
@@ -92,11 +92,11 @@ impl Replies<'_> {
             return self.error(ErrorCode::NoDataAvailable, received, "the tables have yet to load").await;
         };
         let session = history.session(self.version);
-        let (whole, delta) = match query {
-            Query::Reset => (table.as_slice(), [].into()),
+        let (whole, delta, known_aspas) = match query {
+            Query::Reset => (table.as_slice(), [].into(), Arc::default()),
             Query::Serial { session: theirs, serial } => {
                 match (theirs == session).then(|| history.since(serial)).flatten() {
-                    Some(delta) => (&[][..], delta),
+                    Some((delta, aspas)) => (&[][..], delta, aspas),
                     // RFC 8210 has a fatal error for a wrong session, but BIRD needs a reset.
                     None => return self.finish(Pdu::CacheReset).await,
                 }
@@ -113,6 +113,11 @@ impl Replies<'_> {
         }
         for (vrp, _) in delta.iter().filter(|change| !change.1) {
             self.add(Pdu::Prefix { vrp, added: false }).await?;
+        }
+        if self.version >= 2 {
+            for customer in known_aspas.changes(history.aspas()).collect::<BTreeSet<_>>() {
+                self.add(Pdu::Aspa { customer, providers: history.aspas().providers(customer) }).await?;
+            }
         }
         self.finish(Pdu::EndOfData { session, serial: history.serial() }).await
     }

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use routewarden_core::{Vrp, VrpTable};
+use routewarden_core::{AspaTable, Vrp, VrpTable};
 
 const MAX_DELTAS: usize = 64;
 /// The limit for all deltas together. The latest stays whatever its size.
@@ -20,13 +20,14 @@ pub struct History {
     session: u16,
     serial: u32,
     table: Option<Arc<VrpTable>>,
-    /// Oldest first. The last one leads to `serial`.
-    deltas: VecDeque<Delta>,
+    aspas: Arc<AspaTable>,
+    /// Oldest first, each with the ASPAs from before it. The last one leads to `serial`.
+    deltas: VecDeque<(Delta, Arc<AspaTable>)>,
 }
 
 impl History {
     pub fn new(session: u16, serial: u32) -> Self {
-        History { session, serial, table: None, deltas: VecDeque::new() }
+        History { session, serial, table: None, aspas: Arc::default(), deltas: VecDeque::new() }
     }
 
     /// Each version has a session id of its own (RFC 8210, section 5.1).
@@ -42,19 +43,26 @@ impl History {
         self.table.as_deref()
     }
 
-    /// Takes `table` as the latest. Returns whether that made a new serial.
-    pub fn advance(&mut self, table: Arc<VrpTable>) -> bool {
+    pub fn aspas(&self) -> &AspaTable {
+        &self.aspas
+    }
+
+    /// Takes these tables as the latest. Returns whether that made a new serial.
+    pub fn advance(&mut self, table: Arc<VrpTable>, aspas: Arc<AspaTable>) -> bool {
+        let same_aspas = self.aspas == aspas;
+        let old_aspas =
+            if same_aspas { self.aspas.clone() } else { std::mem::replace(&mut self.aspas, aspas) };
         if let Some(old) = self.table.replace(table.clone()) {
             let delta: Delta =
                 if Arc::ptr_eq(&old, &table) { [].into() } else { old.changes(&table).collect() };
-            if delta.is_empty() {
+            if delta.is_empty() && same_aspas {
                 return false;
             }
-            self.deltas.push_back(delta);
+            self.deltas.push_back((delta, old_aspas));
         }
         while self.deltas.len() > MAX_DELTAS
             || self.deltas.len() > 1
-                && self.deltas.iter().map(|delta| delta.len()).sum::<usize>() > MAX_CHANGES
+                && self.deltas.iter().map(|(delta, _)| delta.len()).sum::<usize>() > MAX_CHANGES
         {
             self.deltas.pop_front();
         }
@@ -62,8 +70,8 @@ impl History {
         true
     }
 
-    /// The net changes since `serial`, unless it is too old or was never given out.
-    pub fn since(&self, serial: u32) -> Option<Delta> {
+    /// The net changes since `serial` and the ASPAs as of then, unless it is too old or was never given out.
+    pub fn since(&self, serial: u32) -> Option<(Delta, Arc<AspaTable>)> {
         // A serial from the future wraps round to one from long ago (RFC 1982).
         let behind = usize::try_from(self.serial.wrapping_sub(serial)).ok()?;
         let first = self.deltas.len().checked_sub(behind)?;
@@ -71,13 +79,16 @@ impl History {
             return self.deltas.back().cloned();
         }
         let mut net = BTreeMap::new();
-        for &(vrp, added) in self.deltas.range(first..).flat_map(|delta| delta.iter()) {
+        for &(vrp, added) in self.deltas.range(first..).flat_map(|(delta, _)| delta.iter()) {
             // A VRP comes and goes by turns, so a second change undoes the first.
             if net.remove(&vrp).is_none() {
                 net.insert(vrp, added);
             }
         }
-        Some(net.into_iter().collect())
+        Some((
+            net.into_iter().collect(),
+            self.deltas.get(first).map_or(&self.aspas, |(_, aspas)| aspas).clone(),
+        ))
     }
 }
 
@@ -93,14 +104,14 @@ mod tests {
     }
 
     fn since(history: &History, serial: u32) -> Option<Vec<(u32, bool)>> {
-        Some(history.since(serial)?.iter().map(|(vrp, added)| (vrp.asn().0, *added)).collect())
+        Some(history.since(serial)?.0.iter().map(|(vrp, added)| (vrp.asn().0, *added)).collect())
     }
 
     #[test]
     fn serials_wrap_round() {
         let mut history = History::new(0, u32::MAX - 2);
         for origin in 1..=4 {
-            history.advance(table([origin]));
+            history.advance(table([origin]), Arc::default());
         }
         assert_eq!(history.serial(), 1);
         assert_eq!(since(&history, u32::MAX - 1), Some(vec![(1, false), (4, true)]));
@@ -116,13 +127,13 @@ mod tests {
     fn old_deltas_go_by_number_and_by_size_but_the_latest_stays() {
         let mut history = History::new(0, 0);
         for origin in 1..=100 {
-            history.advance(table([origin]));
+            history.advance(table([origin]), Arc::default());
         }
         assert!(history.since(100 - MAX_DELTAS as u32).is_some());
         assert!(history.since(99 - MAX_DELTAS as u32).is_none());
 
-        history.advance(table(1000..1000 + MAX_CHANGES as u32));
-        assert_eq!(history.since(100).unwrap().len(), MAX_CHANGES + 1);
+        history.advance(table(1000..1000 + MAX_CHANGES as u32), Arc::default());
+        assert_eq!(history.since(100).unwrap().0.len(), MAX_CHANGES + 1);
         assert!(history.since(99).is_none());
     }
 }

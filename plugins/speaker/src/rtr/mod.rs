@@ -1,4 +1,4 @@
-//! An RTR server (RFC 6810, RFC 8210 and version 2), from which routers fetch the VRP table.
+//! An RTR server (RFC 6810, RFC 8210 and version 2), from which routers fetch VRPs and ASPAs.
 //!
 //! ```text
 //! publish --> History --watch--> one task for each connection --> router
@@ -6,10 +6,12 @@
 //!
 //! Each connection answers from a snapshot, so one that is slow holds up nobody.
 
+pub mod client;
 mod connection;
 mod history;
 mod pdu;
 mod query;
+mod reply;
 
 use std::{
     fmt,
@@ -21,7 +23,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use routewarden_core::VrpTable;
+use routewarden_core::{AspaTable, VrpTable};
 use tokio::{
     net::{TcpListener, TcpSocket},
     sync::{Semaphore, watch},
@@ -55,9 +57,9 @@ impl Rtr {
         Ok(Rtr { bound, history, stop })
     }
 
-    /// Serves `table` from now on, and notifies the routers if it differs from the last one.
-    pub fn publish(&self, table: Arc<VrpTable>) {
-        self.history.send_if_modified(|history| history.advance(table));
+    /// Serves these tables from now on, and notifies the routers if they differ from the last.
+    pub fn publish(&self, table: Arc<VrpTable>, aspas: Arc<AspaTable>) {
+        self.history.send_if_modified(|history| history.advance(table, aspas));
     }
 
     /// The address for a router on this host to dial.

@@ -1,12 +1,14 @@
-//! The PDUs that a cache sends, and the numbers of RFC 8210, sections 5 and 12.
+//! PDUs as they are sent and received, and the numbers of RFC 8210, sections 5 and 12.
 //!
 //! The `rpki` crate has these layouts too, but its RTR types do not build without a C crypto library.
 
-use std::net::IpAddr;
+use std::{io, net::IpAddr};
 
-use routewarden_core::Vrp;
+use routewarden_core::{Asn, Vrp};
+use tokio::io::{AsyncRead, AsyncReadExt};
 
 pub const HEADER: usize = 8;
+pub const LATEST_VERSION: u8 = 2;
 
 pub const SERIAL_NOTIFY: u8 = 0;
 pub const SERIAL_QUERY: u8 = 1;
@@ -33,16 +35,42 @@ pub enum ErrorCode {
     InvalidRequest = 3,
     UnsupportedVersion = 4,
     UnsupportedType = 5,
+    UnknownWithdrawal = 6,
     UnexpectedVersion = 8,
 }
 
 pub enum Pdu<'a> {
-    SerialNotify { session: u16, serial: u32 },
-    CacheResponse { session: u16 },
-    Prefix { vrp: &'a Vrp, added: bool },
-    EndOfData { session: u16, serial: u32 },
+    SerialNotify {
+        session: u16,
+        serial: u32,
+    },
+    SerialQuery {
+        session: u16,
+        serial: u32,
+    },
+    ResetQuery,
+    CacheResponse {
+        session: u16,
+    },
+    /// With no providers, a withdrawal. Version 2 only.
+    Aspa {
+        customer: Asn,
+        providers: Option<&'a [Asn]>,
+    },
+    Prefix {
+        vrp: &'a Vrp,
+        added: bool,
+    },
+    EndOfData {
+        session: u16,
+        serial: u32,
+    },
     CacheReset,
-    ErrorReport { code: ErrorCode, cause: &'a [u8], text: &'a str },
+    ErrorReport {
+        code: ErrorCode,
+        cause: &'a [u8],
+        text: &'a str,
+    },
 }
 
 impl Pdu<'_> {
@@ -57,6 +85,13 @@ impl Pdu<'_> {
         };
         match *self {
             Pdu::SerialNotify { session, serial } => put(SERIAL_NOTIFY, session, &[&serial.to_be_bytes()]),
+            Pdu::SerialQuery { session, serial } => put(SERIAL_QUERY, session, &[&serial.to_be_bytes()]),
+            Pdu::ResetQuery => put(RESET_QUERY, 0, &[]),
+            Pdu::Aspa { customer, providers } => {
+                let ases = [customer].into_iter().chain(providers.unwrap_or_default().iter().copied());
+                let body: Vec<u8> = ases.flat_map(|asn| asn.0.to_be_bytes()).collect();
+                put(ASPA, u16::from(providers.is_some()) << 8, &[&body])
+            }
             Pdu::CacheResponse { session } => put(CACHE_RESPONSE, session, &[]),
             Pdu::Prefix { vrp, added } => {
                 let lengths = [added.into(), vrp.prefix().length(), vrp.max_length(), 0];
@@ -81,5 +116,45 @@ impl Pdu<'_> {
                 )
             }
         }
+    }
+}
+
+/// A PDU as it came. If its length is out of bounds, this is the header alone.
+pub struct Received {
+    pub version: u8,
+    pub kind: u8,
+    /// The session id, an error code, or flags.
+    pub field: u16,
+    length: usize,
+    pub bytes: Vec<u8>,
+}
+
+impl Received {
+    pub async fn read(stream: &mut (impl AsyncRead + Unpin), longest: usize) -> io::Result<Self> {
+        let mut header = [0; HEADER];
+        stream.read_exact(&mut header).await?;
+        let [version, kind, high, low, length @ ..] = header;
+        let length = u32::from_be_bytes(length) as usize;
+        let mut bytes = vec![0; if (HEADER..=longest).contains(&length) { length } else { HEADER }];
+        bytes[..HEADER].copy_from_slice(&header);
+        stream.read_exact(&mut bytes[HEADER..]).await?;
+        Ok(Received { version, kind, field: u16::from_be_bytes([high, low]), length, bytes })
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.length == self.bytes.len()
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.bytes[HEADER..]
+    }
+
+    /// The text of an Error Report, which follows the PDU that it quotes.
+    pub fn error_text(&self) -> String {
+        let text = || {
+            let (quoted, rest) = self.body().split_first_chunk()?;
+            rest.get(u32::from_be_bytes(*quoted) as usize..)?.get(4..)
+        };
+        String::from_utf8_lossy(text().unwrap_or_default()).trim_end_matches('\0').chars().take(200).collect()
     }
 }

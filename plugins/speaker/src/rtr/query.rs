@@ -1,14 +1,9 @@
-//! What a router may send: a PDU is read within a size limit, and is a query or the end of the session.
+//! What a router may send: a query, or something that ends the session.
 
-use std::io;
+use super::pdu::{self, ErrorCode, LATEST_VERSION, Received};
 
-use tokio::io::{AsyncRead, AsyncReadExt};
-
-use super::pdu::{self, ErrorCode, HEADER};
-
-pub const LATEST_VERSION: u8 = 2;
 /// Only an Error Report is longer than 12 bytes, and this leaves it plenty.
-const MAX_PDU: usize = 4096;
+pub const MAX_PDU: usize = 4096;
 
 pub enum Query {
     Reset,
@@ -23,35 +18,13 @@ pub enum Fault {
     Reported(u16, String),
 }
 
-/// A PDU as it came. If its length is out of bounds, this is the header alone.
-pub struct Received {
-    pub version: u8,
-    kind: u8,
-    /// The session id, or an error code.
-    field: u16,
-    length: usize,
-    pub bytes: Vec<u8>,
-}
-
 impl Received {
-    pub async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Self> {
-        let mut header = [0; HEADER];
-        stream.read_exact(&mut header).await?;
-        let [version, kind, high, low, length @ ..] = header;
-        let (mut bytes, length) = (header.to_vec(), u32::from_be_bytes(length) as usize);
-        if (HEADER..=MAX_PDU).contains(&length) {
-            bytes.resize(length, 0);
-            stream.read_exact(&mut bytes[HEADER..]).await?;
-        }
-        Ok(Received { version, kind, field: u16::from_be_bytes([high, low]), length, bytes })
-    }
-
     /// `agreed` is the version of the session's first query (RFC 8210, section 7).
     pub fn query(&self, agreed: Option<u8>) -> Result<Query, Fault> {
-        let body = &self.bytes[HEADER..];
+        let body = self.body();
         let found = |code, text| Err(Fault::Found(code, text));
         if self.kind == pdu::ERROR_REPORT {
-            return Err(Fault::Reported(self.field, error_text(body).unwrap_or_default()));
+            return Err(Fault::Reported(self.field, self.error_text()));
         }
         if let Some(agreed) = agreed.filter(|agreed| *agreed != self.version) {
             // Version 0 has no code for this.
@@ -64,7 +37,7 @@ impl Received {
         if self.version > LATEST_VERSION {
             return found(ErrorCode::UnsupportedVersion, "only versions 0 to 2 are supported");
         }
-        if self.length != self.bytes.len() {
+        if !self.is_whole() {
             return found(ErrorCode::CorruptData, "the length is out of bounds");
         }
         match (self.kind, body) {
@@ -89,11 +62,4 @@ impl Received {
             _ => found(ErrorCode::UnsupportedType, "the PDU type is unknown"),
         }
     }
-}
-
-/// The text of an Error Report, which follows the PDU that it quotes.
-fn error_text(body: &[u8]) -> Option<String> {
-    let (quoted, rest) = body.split_first_chunk()?;
-    let text = rest.get(u32::from_be_bytes(*quoted) as usize..)?.get(4..)?;
-    Some(String::from_utf8_lossy(text).chars().take(200).collect())
 }

@@ -4,12 +4,18 @@ use std::{collections::BTreeMap, sync::Mutex};
 
 use routewarden_core::keywords;
 
-use super::lock;
-use crate::commands::output::printable;
+use crate::{commands::output::printable, sidecar::lock};
+
+/// The most alarms of one kind that [`Alarms::replace`] raises one by one.
+const MOST_OF_A_KIND: usize = 100;
 
 keywords! {
     pub enum AlarmKind {
         BadTable = "bad-table",
+        SourceDown = "source-down",
+        StaleTable = "stale-table",
+        RecordRefused = "record-refused",
+        CannotSave = "cannot-save",
         BadPolicy = "bad-policy",
         CannotListen = "cannot-listen",
         RouterDown = "router-down",
@@ -24,6 +30,12 @@ keywords! {
     }
 }
 
+/// An alarm in one line. A message about a file often names it already.
+pub fn in_words(subject: &str, message: &str) -> String {
+    let cause = message.strip_prefix(subject).and_then(|rest| rest.strip_prefix(": ")).unwrap_or(message);
+    format!("{}: {}", printable(subject), printable(cause))
+}
+
 #[derive(Default)]
 pub struct Alarms(Mutex<BTreeMap<(AlarmKind, String), String>>);
 
@@ -35,7 +47,7 @@ impl Alarms {
         match message {
             Some(message) => {
                 if !standing.contains_key(&key) {
-                    tracing::warn!("alarm {kind}: {}: {}", printable(subject), printable(&message));
+                    tracing::warn!("alarm {kind}: {}", in_words(subject, &message));
                 }
                 standing.insert(key, message);
             }
@@ -45,6 +57,21 @@ impl Alarms {
                 }
             }
         }
+    }
+
+    /// Makes these, by subject, the only alarms of their kind.
+    pub fn replace(&self, kind: AlarmKind, mut alarms: impl Iterator<Item = (String, String)>) {
+        let mut wanted: BTreeMap<_, _> = alarms.by_ref().take(MOST_OF_A_KIND).collect();
+        if alarms.next().is_some() {
+            wanted
+                .insert("others".into(), format!("there are more than {MOST_OF_A_KIND} alarms of this kind"));
+        }
+        let subjects = |(other, subject): &(AlarmKind, String)| (*other == kind).then(|| subject.clone());
+        let standing: Vec<String> = lock(&self.0).keys().filter_map(subjects).collect();
+        for subject in standing.into_iter().filter(|subject| !wanted.contains_key(subject)) {
+            self.set(kind, &subject, None);
+        }
+        wanted.into_iter().for_each(|(subject, message)| self.set(kind, &subject, Some(message)));
     }
 
     /// Clears the alarms about something that is no longer in the policy.

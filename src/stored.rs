@@ -1,0 +1,100 @@
+//! Files of state. Each is replaced in one step, and opens with its kind, format version and checksum:
+//!
+//! ```text
+//! routewarden table 1 crc32=5f0c1e2a
+//! ```
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::Path,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Serialize, de::DeserializeOwned};
+
+/// A kind of stored file, and the version that this release writes.
+pub struct Format(pub &'static str, pub u32);
+
+fn checksum(body: &[u8]) -> String {
+    let mut crc = flate2::Crc::new();
+    crc.update(body);
+    format!("crc32={:08x}", crc.sum())
+}
+
+impl Format {
+    pub fn write(&self, path: &Path, body: &[u8]) -> Result<()> {
+        let (draft, directory) = (path.with_extension("new"), path.parent().unwrap_or(Path::new(".")));
+        let replace = || -> io::Result<()> {
+            fs::create_dir_all(directory)?;
+            let mut file = File::create(&draft)?;
+            file.write_all(format!("routewarden {} {} {}\n", self.0, self.1, checksum(body)).as_bytes())?;
+            file.write_all(body)?;
+            file.sync_all()?;
+            fs::rename(&draft, path)?;
+            File::open(directory)?.sync_all()
+        };
+        let outcome = replace().inspect_err(|_| _ = fs::remove_file(&draft));
+        outcome.with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// The result of `decode` on the body, or `None` if there is no such file.
+    pub fn read<T>(&self, path: &Path, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+        let bytes = match fs::read(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            bytes => bytes,
+        };
+        let decoded = bytes.map_err(Into::into).and_then(|bytes| decode(self.body(&bytes)?));
+        decoded.map(Some).with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    pub fn write_json(&self, path: &Path, value: &impl Serialize) -> Result<()> {
+        self.write(path, &serde_json::to_vec(value)?)
+    }
+
+    pub fn read_json<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
+        self.read(path, |body| Ok(serde_json::from_slice(body)?))
+    }
+
+    fn body<'a>(&self, bytes: &'a [u8]) -> Result<&'a [u8]> {
+        let (head, body) = split_line(bytes);
+        let head = String::from_utf8_lossy(head);
+        match head.split(' ').collect::<Vec<_>>()[..] {
+            ["routewarden", kind, version, ref rest @ ..] if kind == self.0 => {
+                ensure!(
+                    version == self.1.to_string(),
+                    "it has format {version:?}, and this release reads {}",
+                    self.1
+                );
+                ensure!(rest == [checksum(body)], "it is damaged: its checksum does not match");
+                Ok(body)
+            }
+            _ => bail!("it is damaged, or is no {} file of ours", self.0),
+        }
+    }
+}
+
+/// The first line, and what follows its end.
+pub fn split_line(bytes: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = bytes.splitn(2, |byte| *byte == b'\n');
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damage_and_later_versions_are_named() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        let read = |format: Format| format.read_json::<u32>(&path).map_err(|error| format!("{error:#}"));
+        assert_eq!(read(Format("test", 1)), Ok(None));
+        Format("test", 2).write_json(&path, &77).unwrap();
+        assert_eq!(read(Format("test", 2)), Ok(Some(77)));
+        assert!(read(Format("test", 1)).unwrap_err().contains("format \"2\""));
+        assert!(read(Format("other", 2)).unwrap_err().contains("no other file"));
+        fs::write(&path, fs::read_to_string(&path).unwrap().replace("\n77", "\n78")).unwrap();
+        assert!(read(Format("test", 2)).unwrap_err().contains("checksum"));
+    }
+}

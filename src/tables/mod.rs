@@ -1,0 +1,270 @@
+//! The tables that routes are judged against, from their sources to their merger.
+//!
+//! ```text
+//! file, RTR cache, web server --> Source --+--> rpki::merge ----keys----.
+//!                                   |      |         |                  v
+//!                            copy on disk  |         '--> Tables <-- records::merge <--> ledger
+//!                                          '----------------------------^
+//! ```
+
+mod contents;
+mod http;
+mod kept;
+mod records;
+mod remote;
+mod report;
+mod rpki;
+mod rtr;
+mod settings;
+mod source;
+
+use std::{
+    collections::BTreeSet,
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, bail};
+use routewarden_core::{Asn, Stale, Tables};
+use routewarden_signed::{Keys, PublicKey};
+use tokio::sync::Notify;
+
+pub use self::{
+    contents::{Contents, Loaded, Payload},
+    records::StoredLedger,
+    report::provenance,
+    settings::{Defaults, Kind, Location, OnStale, SourceSettings, TableSettings, Written},
+    source::SourceState,
+};
+use self::{records::Records, rpki::Rpki, source::Source};
+use crate::{
+    alarms::{AlarmKind, Alarms},
+    input,
+};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// An old file's VRPs expire every few seconds. Merging for that alone waits this many times as
+/// long as the last merger took.
+const EXPIRY_SPACING: u32 = 50;
+
+/// One of the two mergers.
+#[derive(Default)]
+struct Step {
+    due: bool,
+    /// Why its sources cannot be merged. The last that could be stay in force.
+    conflict: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Sources {
+    sources: Vec<Source>,
+    pins: Vec<(Asn, PublicKey)>,
+    state_dir: Option<PathBuf>,
+    ledger: StoredLedger,
+    news: Arc<Notify>,
+    /// The last SLURM files that did not overlap.
+    slurm_set: Option<Vec<Arc<Contents>>>,
+    rpki: Option<Rpki>,
+    records: Option<Records>,
+    rpki_step: Step,
+    records_step: Step,
+    next_expiry: Option<Instant>,
+}
+
+impl Sources {
+    /// Reads the files, and begins to follow the rest. Fails for a file that is bad and has no good copy.
+    pub fn open(settings: &TableSettings, state_dir: &Path, alarms: &Alarms) -> Result<Sources> {
+        let ledger = StoredLedger::open(state_dir)?;
+        let mut sources = Sources { state_dir: Some(state_dir.into()), ledger, ..Sources::default() };
+        sources.configure(settings);
+        sources.poll(alarms);
+        let is_bad = |state: &SourceState| {
+            state.loaded.is_none()
+                && matches!(&state.settings.location, Location::File(path) if path.exists())
+        };
+        sources.refuse_errors(is_bad)?;
+        Ok(sources)
+    }
+
+    /// Reads each source once, and keeps nothing on disk. With no time, nothing expires.
+    pub async fn read_once(settings: &TableSettings, at: Option<i64>) -> Result<Sources> {
+        let mut sources = Sources::default();
+        sources.configure(settings);
+        for index in 0..sources.sources.len() {
+            while sources.sources[index].state.loaded.is_none() {
+                sources.sources[index].poll(None);
+                sources.refuse_errors(|_| true)?;
+                if sources.sources[index].state.loaded.is_none() {
+                    sources.news().await;
+                }
+            }
+        }
+        sources.merge(at);
+        sources.refuse_errors(|_| true)?;
+        for (source, origin, why) in sources.records.iter().flat_map(|records| &records.refused) {
+            // One bad record must not put a whole repository out of use.
+            let message = format!("{source}: the record of {origin} is refused: {why}");
+            match sources.states().any(|state| state.settings.name == *source && state.settings.is_remote()) {
+                true => tracing::warn!("{message}"),
+                false => bail!(message),
+            }
+        }
+        Ok(sources)
+    }
+
+    fn refuse_errors(&self, counts: impl Fn(&SourceState) -> bool) -> Result<()> {
+        let errors = self.states().filter(|state| counts(state)).filter_map(|state| state.error.as_ref());
+        match errors.chain(self.conflicts().map(|(_, error)| error)).next() {
+            Some(error) => bail!("{error}"),
+            None => Ok(()),
+        }
+    }
+
+    fn conflicts(&self) -> impl Iterator<Item = (&str, &String)> {
+        let steps = [("SLURM files", &self.rpki_step), ("path-end records", &self.records_step)];
+        steps.into_iter().filter_map(|(subject, step)| Some((subject, step.conflict.as_ref()?)))
+    }
+
+    pub fn configure(&mut self, settings: &TableSettings) {
+        let mut old = std::mem::take(&mut self.sources);
+        for wanted in &settings.sources {
+            let mut source = match old.iter().position(|source| source.state.settings.is_same_source(wanted))
+            {
+                Some(index) => old.swap_remove(index),
+                None => Source::open(wanted, self.state_dir.as_deref(), &self.news),
+            };
+            source.reconfigure(wanted, &self.news);
+            self.sources.push(source);
+        }
+        old.into_iter().for_each(Source::remove_copy);
+        self.pins = settings.pins.clone();
+        (self.rpki_step.due, self.records_step.due) = (true, true);
+    }
+
+    /// Has every source read again, whether or not it seems to have changed.
+    pub fn make_due(&mut self) {
+        self.sources.iter_mut().for_each(Source::make_due);
+    }
+
+    /// Returns when it is time to poll.
+    pub fn news(&self) -> impl Future<Output = ()> + use<> {
+        let news = self.news.clone();
+        async move { _ = tokio::time::timeout(POLL_INTERVAL, news.notified()).await }
+    }
+
+    /// Takes in what has changed. Returns whether the tables or the addresses did.
+    pub fn poll(&mut self, alarms: &Alarms) -> bool {
+        let (now, addresses) = (input::now(), self.addresses());
+        for source in &mut self.sources {
+            let is_records = source.state.settings.kind == Kind::PathEnd;
+            let step = if is_records { &mut self.records_step } else { &mut self.rpki_step };
+            step.due |= source.poll(Some(now));
+        }
+        if self.next_expiry.is_none_or(|next| next <= Instant::now()) {
+            let has_passed = |until: Option<i64>| until.is_some_and(|until| until < now);
+            self.rpki_step.due |= self.rpki.as_ref().is_some_and(|rpki| has_passed(rpki.good_until));
+            self.records_step.due |=
+                self.records.as_ref().is_some_and(|records| has_passed(records.good_until));
+        }
+        let changed = self.merge(Some(now));
+        self.raise_alarms(alarms);
+        changed || addresses != self.addresses()
+    }
+
+    /// A partial table makes valid routes invalid, so every file must have loaded. Caches are taken
+    /// to stand in for each other: one will do, once the others have been tried.
+    fn is_complete(sources: &[&SourceState]) -> bool {
+        let (remote, files): (Vec<&SourceState>, Vec<_>) =
+            sources.iter().partition(|state| state.settings.is_remote());
+        let caches: Vec<_> = remote.into_iter().filter(|state| state.settings.kind == Kind::Vrps).collect();
+        files.iter().all(|state| state.loaded.is_some())
+            && caches.iter().all(|state| state.loaded.is_some() || state.error.is_some())
+            && (caches.is_empty() || caches.iter().any(|state| state.loaded.is_some()))
+    }
+
+    /// Returns whether the tables changed.
+    fn merge(&mut self, now: Option<i64>) -> bool {
+        let (started, mut changed) = (Instant::now(), false);
+        let (of_records, of_rpki): (Vec<_>, Vec<_>) = self
+            .sources
+            .iter()
+            .map(|source| &source.state)
+            .partition(|state| state.settings.kind == Kind::PathEnd);
+        if self.rpki_step.due && Self::is_complete(&of_rpki) {
+            self.slurm_set = self.rpki_step.take(rpki::slurm_set(&of_rpki)).or(self.slurm_set.take());
+            if let Some(slurm_set) = &self.slurm_set {
+                let mut new = rpki::merge(&of_rpki, slurm_set, &self.pins, now);
+                let old = self.rpki.as_ref();
+                let vrps_differ = differs(old.map(|old| &old.vrps), &mut new.vrps);
+                if vrps_differ && self.state_dir.is_some() {
+                    tracing::info!("{} VRPs are loaded", new.vrps.as_slice().len());
+                }
+                changed |= vrps_differ
+                    | differs(old.map(|old| &old.stale), &mut new.stale)
+                    | differs(old.map(|old| &old.aspas), &mut new.aspas);
+                self.records_step.due |= differs(old.map(|old| &old.keys), &mut new.keys);
+                self.rpki = Some(new);
+            }
+            self.next_expiry = Some(Instant::now() + started.elapsed() * EXPIRY_SPACING);
+        }
+        if let Some(rpki) =
+            self.rpki.as_ref().filter(|_| self.records_step.due && Self::is_complete(&of_records))
+            && let Some(mut new) =
+                self.records_step.take(records::merge(&of_records, &mut self.ledger.ledger, &rpki.keys, now))
+        {
+            let old = self.records.as_ref();
+            changed |= differs(old.map(|old| &old.table), &mut new.table)
+                | differs(old.map(|old| &old.stale), &mut new.stale);
+            self.records = Some(new);
+        }
+        changed
+    }
+
+    /// Writes what has changed to the state directory. A large table waits its turn, unless `at_once`.
+    pub fn save(&mut self, at_once: bool, alarms: &Alarms) {
+        let note = |subject: &str, outcome: Result<()>| {
+            alarms.set(AlarmKind::CannotSave, subject, outcome.err().map(|error| format!("{error:#}")));
+        };
+        note("signed records", self.ledger.save());
+        for source in &mut self.sources {
+            if let Some(outcome) = source.save(at_once) {
+                note(&source.state.settings.name, outcome);
+            }
+        }
+    }
+
+    /// The merged tables, once enough has loaded.
+    pub fn tables(&self) -> Option<Tables> {
+        let (rpki, records) = self.rpki.clone().zip(self.records.as_ref())?;
+        let stale = Stale { vrps: rpki.stale, path_end: records.stale.clone() };
+        Some(Tables { vrps: rpki.vrps, path_end: records.table.clone(), aspas: rpki.aspas, stale })
+    }
+
+    /// The keys that may sign path-end records, once enough has loaded.
+    pub fn keys(&self) -> Option<Arc<Keys>> {
+        self.rpki.as_ref().map(|rpki| rpki.keys.clone())
+    }
+
+    pub fn states(&self) -> impl Iterator<Item = &SourceState> {
+        self.sources.iter().map(|source| &source.state)
+    }
+
+    /// The addresses of the sources on the network.
+    pub fn addresses(&self) -> BTreeSet<IpAddr> {
+        self.states().flat_map(|state| &state.addresses).copied().collect()
+    }
+}
+
+impl Step {
+    fn take<T>(&mut self, merged: Result<T>) -> Option<T> {
+        *self = Step { due: false, conflict: merged.as_ref().err().map(|error| format!("{error:#}")) };
+        merged.ok()
+    }
+}
+
+/// Whether `new` differs from `old`. If not, it becomes the same allocation, which is quick to compare.
+fn differs<T: Eq>(old: Option<&Arc<T>>, new: &mut Arc<T>) -> bool {
+    old.filter(|old| *old == new).map(|old| *new = old.clone()).is_none()
+}

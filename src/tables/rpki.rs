@@ -1,0 +1,145 @@
+//! Merges the validators' output, less what has expired, and applies SLURM to it.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use anyhow::{Result, bail};
+use routewarden_core::{Asn, AspaTable, Prefix, Vrp, VrpTable};
+use routewarden_signed::{Keys, PublicKey};
+
+use super::{Contents, Payload, SourceState};
+use crate::input::{Expiry, RouterKey, Slurm};
+
+#[derive(Clone, Default)]
+pub struct Rpki {
+    pub vrps: Arc<VrpTable>,
+    /// Those of `vrps` that only stale sources give.
+    pub stale: Arc<VrpTable>,
+    pub aspas: Arc<AspaTable>,
+    pub keys: Arc<Keys>,
+    /// The last second in which all of this holds.
+    pub good_until: Option<i64>,
+}
+
+/// The SLURM files among `sources`, unless they overlap.
+pub fn slurm_set(sources: &[&SourceState]) -> Result<Vec<Arc<Contents>>> {
+    let files = sources.iter().filter_map(|source| {
+        let contents = &source.loaded.as_ref()?.contents;
+        Some(((source.settings.name.as_str(), contents.slurm()?), contents.clone()))
+    });
+    let (named, contents): (Vec<_>, _) = files.unzip();
+    refuse_overlaps(&named).map(|()| contents)
+}
+
+/// With no time, nothing expires.
+pub fn merge(
+    sources: &[&SourceState],
+    slurm_set: &[Arc<Contents>],
+    pins: &[(Asn, PublicKey)],
+    now: Option<i64>,
+) -> Rpki {
+    let payloads: Vec<_> =
+        sources.iter().filter_map(|source| Some((source.in_use()?.payload()?, source.stale))).collect();
+    let slurms: Vec<&Slurm> = slurm_set.iter().filter_map(|contents| contents.slurm()).collect();
+    let all: Vec<&Payload> = payloads.iter().map(|(payload, _)| *payload).collect();
+    let fresh: Vec<&Payload> =
+        payloads.iter().filter(|(_, stale)| !stale).map(|(payload, _)| *payload).collect();
+    let is_current = |expires: Expiry| !now.is_some_and(|now| expires.has_passed(now));
+
+    let vrps = merge_vrps(&all, &slurms, is_current);
+    let stale = if fresh.len() == all.len() {
+        Arc::default()
+    } else {
+        let fresh = merge_vrps(&fresh, &slurms, is_current);
+        match fresh.as_slice() {
+            [] => vrps.clone(),
+            _ => Arc::new(vrps.changes(&fresh).map(|(vrp, _)| vrp).collect()),
+        }
+    };
+
+    let filtered: BTreeSet<Asn> = slurms.iter().flat_map(|slurm| &slurm.aspa_filters).copied().collect();
+    let aspas = all.iter().flat_map(|payload| &payload.aspas);
+    let aspas = aspas.filter(|aspa| is_current(aspa.expires) && !filtered.contains(&aspa.customer));
+    let aspas = aspas.chain(slurms.iter().flat_map(|slurm| &slurm.aspas));
+
+    let is_filtered = |key: &RouterKey| {
+        slurms.iter().flat_map(|slurm| &slurm.key_filters).any(|(ski, asn)| {
+            ski.as_ref().is_none_or(|ski| *ski == key.ski) && asn.is_none_or(|asn| asn == key.asn)
+        })
+    };
+    let keys = all
+        .iter()
+        .flat_map(|payload| &payload.keys)
+        .filter(|key| is_current(key.expires) && !is_filtered(key));
+    let keys = keys.chain(slurms.iter().flat_map(|slurm| &slurm.keys));
+    let keys = keys.filter_map(|key| Some((key.asn, PublicKey::from_spki(&key.spki)?)));
+
+    let expiries = all.iter().flat_map(|payload| payload.expiries());
+    Rpki {
+        vrps,
+        stale,
+        aspas: Arc::new(aspas.map(|aspa| (aspa.customer, aspa.providers.iter().copied())).collect()),
+        keys: Arc::new(keys.chain(pins.iter().cloned()).collect()),
+        good_until: expiries.filter(|expires| is_current(*expires)).min().map(|expires| expires.0.into()),
+    }
+}
+
+fn merge_vrps(
+    payloads: &[&Payload],
+    slurms: &[&Slurm],
+    is_current: impl Fn(Expiry) -> bool,
+) -> Arc<VrpTable> {
+    if let ([only], []) = (payloads, slurms)
+        && only.entries().all(|entry| is_current(entry.expires))
+    {
+        return only.vrps.clone();
+    }
+    let mut of_ases = BTreeSet::new();
+    let mut under_prefixes = BTreeSet::<Vrp>::new();
+    for (prefix, asn) in slurms.iter().flat_map(|slurm| &slurm.vrp_filters) {
+        match prefix {
+            None => of_ases.extend(*asn),
+            Some(prefix) => {
+                let under = payloads.iter().flat_map(|payload| payload.vrps.under(*prefix));
+                under_prefixes.extend(under.filter(|vrp| asn.is_none_or(|asn| asn == vrp.asn())));
+            }
+        }
+    }
+    let current =
+        payloads.iter().flat_map(|payload| payload.entries()).filter(|entry| is_current(entry.expires));
+    let kept = current
+        .map(|entry| entry.vrp)
+        .filter(|vrp| !of_ases.contains(&vrp.asn()) && !under_prefixes.contains(vrp));
+    Arc::new(kept.chain(slurms.iter().flat_map(|slurm| &slurm.vrps).copied()).collect())
+}
+
+/// Files that speak of the same resource may undo each other, so RFC 8416, section 4.2, refuses them.
+fn refuse_overlaps(slurms: &[(&str, &Slurm)]) -> Result<()> {
+    let mut prefixes = BTreeMap::<Prefix, &str>::new();
+    let mut ases = BTreeMap::<(&str, Asn), &str>::new();
+    for (name, slurm) in slurms {
+        let own =
+            slurm.vrp_filters.iter().filter_map(|filter| filter.0).chain(slurm.vrps.iter().map(Vrp::prefix));
+        for prefix in own.clone() {
+            let under = prefixes.range(prefix.subtree()).map(|(other, file)| (*other, file));
+            if let Some((other, file)) = under.chain(prefix.ancestors_in(&prefixes)).next() {
+                bail!("{prefix} in {name} overlaps {other} in {file}: SLURM files must not overlap");
+            }
+        }
+        prefixes.extend(own.map(|prefix| (prefix, *name)));
+        let of_keys = slurm
+            .key_filters
+            .iter()
+            .filter_map(|filter| filter.1)
+            .chain(slurm.keys.iter().map(|key| key.asn));
+        let of_aspas = slurm.aspa_filters.iter().copied().chain(slurm.aspas.iter().map(|aspa| aspa.customer));
+        for (what, asn) in of_keys.map(|asn| ("keys", asn)).chain(of_aspas.map(|asn| ("ASPAs", asn))) {
+            if let Some(file) = ases.insert((what, asn), name).filter(|file| file != name) {
+                bail!("both {name} and {file} change the {what} of {asn}: SLURM files must not overlap");
+            }
+        }
+    }
+    Ok(())
+}

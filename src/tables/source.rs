@@ -1,0 +1,171 @@
+//! One source: how it is followed, its last good contents, and their copy on disk.
+
+use std::{
+    collections::BTreeSet,
+    net::IpAddr,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use tokio::sync::Notify;
+
+use super::{Contents, Loaded, Location, OnStale, SourceSettings, kept, remote::Remote};
+use crate::{input, watched::Watched};
+
+/// A full table changes every few seconds, and is written to disk about once a minute.
+const RECORDS_SAVED_PER_SECOND: usize = 10_000;
+const SAVE_RETRY: Duration = Duration::from_secs(10);
+
+enum Feed {
+    File(Watched),
+    Remote(Remote),
+}
+
+/// What is known of a source.
+#[derive(Clone)]
+pub struct SourceState {
+    pub settings: SourceSettings,
+    pub loaded: Option<Loaded>,
+    /// Why the last attempt to read it failed.
+    pub error: Option<String>,
+    pub stale: bool,
+    pub addresses: BTreeSet<IpAddr>,
+}
+
+impl SourceState {
+    /// Its contents, unless there are none or the stale policy has dropped them.
+    pub fn in_use(&self) -> Option<&Contents> {
+        let dropped = self.stale && self.settings.stale == OnStale::Drop;
+        self.loaded.as_ref().filter(|_| !dropped).map(|loaded| &*loaded.contents)
+    }
+
+    /// The age in seconds past which it is stale.
+    pub fn max_age(&self) -> i64 {
+        let stated = self.loaded.as_ref().and_then(|loaded| loaded.lifetime);
+        self.settings.max_age.map(|age| age.seconds()).into_iter().chain(stated).min().unwrap_or(i64::MAX)
+    }
+}
+
+pub struct Source {
+    pub state: SourceState,
+    feed: Feed,
+    /// Where its copy is, if it has one.
+    copy: Option<PathBuf>,
+    unsaved: bool,
+    next_save: Instant,
+}
+
+impl Feed {
+    fn start(settings: &SourceSettings, news: &Arc<Notify>) -> Feed {
+        match (&settings.location, Remote::start(settings, news)) {
+            (_, Some(remote)) => Feed::Remote(remote),
+            (Location::File(path), None) => Feed::File(Watched::new(path)),
+            (_, None) => Feed::File(Watched::new(Path::new(&settings.name))),
+        }
+    }
+}
+
+impl Source {
+    /// Begins with the copy in the state directory, if there is one.
+    pub fn open(settings: &SourceSettings, state_dir: Option<&Path>, news: &Arc<Notify>) -> Source {
+        let copy = state_dir.map(|directory| kept::path(directory, settings));
+        let kept = copy.as_deref().and_then(|copy| {
+            kept::read(copy).unwrap_or_else(|error| {
+                tracing::warn!("{error:#}; {} starts with no copy", settings.name);
+                None
+            })
+        });
+        let (loaded, addresses) = kept.unzip();
+        let addresses = addresses.unwrap_or_default();
+        Source {
+            state: SourceState { settings: settings.clone(), loaded, error: None, stale: false, addresses },
+            feed: Feed::start(settings, news),
+            copy,
+            unsaved: false,
+            next_save: Instant::now(),
+        }
+    }
+
+    /// Keeps the contents, and fetches in the new way.
+    pub fn reconfigure(&mut self, settings: &SourceSettings, news: &Arc<Notify>) {
+        if self.state.settings != *settings {
+            (self.state.settings, self.feed) = (settings.clone(), Feed::start(settings, news));
+        }
+    }
+
+    pub fn make_due(&mut self) {
+        match &mut self.feed {
+            Feed::File(watched) => watched.make_due(),
+            Feed::Remote(remote) => remote.hurry(),
+        }
+    }
+
+    /// Takes in any news. Returns whether the contents or their staleness changed. With no time,
+    /// nothing is stale.
+    pub fn poll(&mut self, now: Option<i64>) -> bool {
+        let state = &mut self.state;
+        let mut fresh = None;
+        match &mut self.feed {
+            Feed::File(watched) => {
+                if watched.take_due() {
+                    let read = read_file(&state.settings, &watched.path);
+                    state.error = read.as_ref().err().map(|error| format!("{error:#}"));
+                    fresh = read.ok();
+                }
+            }
+            Feed::Remote(remote) => {
+                let report = remote.reports.borrow_and_update();
+                if report.has_changed() {
+                    (fresh, state.error) = (report.loaded.clone(), report.error.clone());
+                    if !report.addresses.is_empty() {
+                        state.addresses = report.addresses.clone();
+                    }
+                }
+            }
+        }
+        let changed = fresh.is_some_and(|fresh| self.take(fresh));
+        let age = self.state.loaded.as_ref().zip(now).map(|(loaded, now)| now.saturating_sub(loaded.as_of));
+        let stale = age.is_some_and(|age| age > self.state.max_age());
+        std::mem::replace(&mut self.state.stale, stale) != stale || changed
+    }
+
+    /// Returns whether the contents changed.
+    fn take(&mut self, mut fresh: Loaded) -> bool {
+        let same = self.state.loaded.take().filter(|old| old.contents == fresh.contents);
+        self.unsaved |= same.as_ref().is_none_or(|old| old.as_of != fresh.as_of);
+        let changed = same.is_none();
+        // The merged table may share the old contents, and a remote source holds the new ones anyway.
+        if let Some(old) = same.filter(|_| !self.state.settings.is_remote()) {
+            fresh.contents = old.contents;
+        }
+        self.state.loaded = Some(fresh);
+        changed
+    }
+
+    /// Writes the copy, if it is out of date and its turn has come. `None` if it did not try.
+    pub fn save(&mut self, at_once: bool) -> Option<Result<()>> {
+        let (copy, loaded) = self.copy.as_ref().zip(self.state.loaded.as_ref())?;
+        if !self.unsaved || !(at_once || self.next_save <= Instant::now()) {
+            return None;
+        }
+        let outcome = kept::write(copy, &self.state.settings.name, loaded, &self.state.addresses);
+        self.unsaved = outcome.is_err();
+        let pause = Duration::from_secs((loaded.contents.count() / RECORDS_SAVED_PER_SECOND) as u64);
+        self.next_save = Instant::now() + if self.unsaved { pause.max(SAVE_RETRY) } else { pause };
+        Some(outcome)
+    }
+
+    /// For a source that has left the policy.
+    pub fn remove_copy(self) {
+        self.copy.iter().for_each(|copy| _ = std::fs::remove_file(copy));
+    }
+}
+
+fn read_file(settings: &SourceSettings, path: &Path) -> Result<Loaded> {
+    let (contents, generated) = Contents::read(settings, input::open(path)?)?;
+    let modified = || std::fs::metadata(path).map_or_else(|_| input::now(), |file| file.mtime());
+    Ok(Loaded { contents: Arc::new(contents), as_of: generated.unwrap_or_else(modified), lifetime: None })
+}

@@ -1,0 +1,13 @@
+//! Tables from every kind of source, in a sidecar with no router and in `check`.
+#![allow(clippy::unwrap_used)]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod age;
+mod aspa;
+mod http;
+mod rtr;
+mod sidecar;
+mod signed;
+mod slurm;
