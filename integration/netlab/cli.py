@@ -96,8 +96,7 @@ def _run(options: argparse.Namespace) -> int:
                 runner.print_outcomes(result, options.format == "json")
             runner.print_faults(result)
             failed += bool(result.faults)
-        passed, skipped = len(chosen) - failed, len(chosen) - len(chosen)
-        print(f"lab: {passed} passed, {failed} failed, {skipped} skipped", file=sys.stderr)
+        print(f"lab: {len(chosen) - failed} passed, {failed} failed", file=sys.stderr)
         return 1 if failed else 0
 
     return sandbox.run(work)

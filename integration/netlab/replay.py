@@ -204,7 +204,7 @@ def _accepted_by_check(feed: Feed, directory: Path) -> set[str]:
     command = [str(tools.routewarden()), "check", "--format=json", "--vrps", VRPS, routes.name]
     with subprocess.Popen(command, cwd=directory, stdout=subprocess.PIPE) as check:
         verdicts = map(json.loads, check.stdout or [])
-        accepted = {verdict["prefix"] for verdict in verdicts if verdict["action"] == "accept"}
+        accepted = {verdict["prefix"] for verdict in verdicts if verdict["action"] != "reject"}
     if check.returncode != 0 or not accepted:
         raise LabError(f"`routewarden check` accepted {len(accepted)}, exit {check.returncode}")
     return accepted

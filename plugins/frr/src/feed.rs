@@ -30,6 +30,8 @@ use crate::soft_in::SoftIn;
 
 /// zebra usually answers for a new next hop well within this.
 const RESOLUTION: Duration = Duration::from_millis(50);
+/// For this long after a session came up, zebra may not have answered for the neighbour's own address.
+const SETTLING: Duration = Duration::from_secs(2);
 
 /// The state of the feed, which the speaker reads too.
 #[derive(Clone)]
@@ -43,6 +45,8 @@ pub struct FeedState {
     ids: HashMap<IpAddr, SessionId>,
     peers: Vec<PeerUp>,
     up: BTreeSet<IpAddr>,
+    /// The neighbours of which a route has been imported since they came up.
+    resolved: BTreeSet<IpAddr>,
     /// The families whose initial dump has ended.
     pub dumped: BTreeSet<Family>,
     pub soft_in: SoftIn,
@@ -64,6 +68,7 @@ impl SharedFeed {
             ids: HashMap::default(),
             peers: Vec::new(),
             up: BTreeSet::new(),
+            resolved: BTreeSet::new(),
             dumped: BTreeSet::new(),
             soft_in: SoftIn::default(),
             last_imported: None,
@@ -145,6 +150,7 @@ impl FeedState {
             match report {
                 Report::Up(peer) => {
                     self.up.insert(peer.session.address);
+                    self.resolved.remove(&peer.session.address);
                     self.sessions_changed = Instant::now();
                     events.extend((peer.session.address != self.ourselves).then(|| self.register(peer)));
                 }
@@ -180,13 +186,16 @@ impl FeedState {
         let peer = self.peers[session.0 as usize];
         for ((prefix, path_id), attributes) in update.routes() {
             match (feed, attributes) {
-                (Feed::PostPolicy, _) => self.last_imported = attributes.map(|_| (session, prefix)),
-                // A directly connected neighbour's own address always resolves.
-                (Feed::PrePolicy, Some(route))
-                    if self.last_imported != Some((session, prefix))
-                        && (peer.session.is_internal() || route.next_hop != Some(address)) =>
-                {
-                    self.doubt(prefix, RESOLUTION);
+                (Feed::PostPolicy, _) => {
+                    self.last_imported = attributes.map(|_| (session, prefix));
+                    self.resolved.extend(attributes.map(|_| address));
+                }
+                (Feed::PrePolicy, Some(route)) if self.last_imported != Some((session, prefix)) => {
+                    if peer.session.is_internal() || route.next_hop != Some(address) {
+                        self.doubt(prefix, RESOLUTION);
+                    } else if !self.resolved.contains(&address) && self.sessions_changed.elapsed() < SETTLING {
+                        self.doubt(prefix, SETTLING);
+                    }
                 }
                 _ => {}
             }
@@ -233,7 +242,7 @@ pub async fn forward(
         let reports = timeout(RESOLUTION / 2, bmp.next()).await.ok().transpose()?;
         let (events, doubts) = {
             let mut state = state.lock();
-            let unsettled = state.sessions_changed.elapsed() < Duration::from_secs(2);
+            let unsettled = state.sessions_changed.elapsed() < SETTLING;
             if reports.is_none() && (unsettled || nudged.elapsed() > Duration::from_secs(1)) {
                 nudge();
                 nudged = Instant::now();
