@@ -225,7 +225,8 @@ def test_status_explains_a_route_that_the_router_dropped(bench, p):
     assert route["neighbor"] == bench.upstream.asn
     assert route["neighbor_address"] == bench.upstream.address
     assert (route["rov"], route["hijack"]) == ("invalid-origin", True)
-    assert route["vrps"] == [bench.owner_vrp._asdict()]
+    origin = {"sources": [str(bench.router.node.directory / "vrps.json")], "trust_anchors": []}
+    assert route["vrps"] == [bench.owner_vrp._asdict() | origin]
     assert route["reason"]
 
 
