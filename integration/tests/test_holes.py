@@ -104,7 +104,7 @@ def test_overrides_go_with_the_session_that_sent_the_hijack(bench, p):
     bench.upstream.disconnect()
     eventually(bench.installed, set())
     bench.expect_way(p.hole, bench.backup)
-    assert bench.rejected() == set()
+    eventually(bench.rejected, set())
 
 
 def test_a_discard_goes_when_its_cover_does(bench, p):
