@@ -10,8 +10,9 @@ SCENARIOS := $(or $(wildcard $(LAB_SHARED)/scenarios/*.jsonl), \
 	integration/scenarios/figures.jsonl integration/scenarios/random.jsonl) \
 	integration/scenarios/extra.jsonl
 TESTS := integration/tests
-# The tests of the lab command and of the containerlab files need only one run.
-PER_DAEMON := --ignore $(TESTS)/test_lab.py --ignore $(TESTS)/test_containerlab.py
+# The tests of the lab command, the containerlab files and the reports need only one run.
+PER_DAEMON := --ignore $(TESTS)/test_lab.py --ignore $(TESTS)/test_containerlab.py \
+	--ignore $(TESTS)/test_report.py
 # Each of these tests waits five seconds for bgpd to believe its RPKI cache.
 FRR_JOBS := --numprocesses=14
 SLICE := $(TESTS)/test_holes.py $(TESTS)/test_lifecycle.py
@@ -23,7 +24,7 @@ demo:
 	@integration/lab demo --speaker $(SPEAKER)
 
 test:
-	@integration/tools build lab test gobgp bird frr gobgp:sid
+	@integration/tools build lab test browser gobgp bird frr gobgp:sid
 	cargo test --workspace
 	integration/lab test --speaker gobgp
 	integration/lab test --speaker bird $(PER_DAEMON)

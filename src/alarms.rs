@@ -14,6 +14,9 @@ keywords! {
         BadTable = "bad-table",
         SourceDown = "source-down",
         StaleTable = "stale-table",
+        Brake = "brake",
+        Downgrade = "downgrade",
+        WatchedDowngrade = "watched-downgrade",
         RecordRefused = "record-refused",
         CannotSave = "cannot-save",
         BadPolicy = "bad-policy",
@@ -34,6 +37,14 @@ keywords! {
 pub fn in_words(subject: &str, message: &str) -> String {
     let cause = message.strip_prefix(subject).and_then(|rest| rest.strip_prefix(": ")).unwrap_or(message);
     format!("{}: {}", printable(subject), printable(cause))
+}
+
+/// The first few of a list, and how many more there are. `None` if it is empty.
+pub fn some_of(items: impl ExactSizeIterator<Item = impl ToString>) -> Option<String> {
+    let count = items.len();
+    let named: Vec<_> = items.take(5).map(|item| item.to_string()).collect();
+    let more = if count > named.len() { format!(" and {} more", count - named.len()) } else { String::new() };
+    (count > 0).then(|| named.join(", ") + &more)
 }
 
 #[derive(Default)]

@@ -3,10 +3,12 @@
 mod alarms;
 mod api;
 mod commands;
+mod downgrades;
 mod input;
 mod net;
 mod plugins;
 mod policy_file;
+mod report;
 mod sidecar;
 mod simulator;
 mod state_dir;

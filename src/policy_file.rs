@@ -13,6 +13,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use crate::{
+    downgrades,
     input::{self, Span},
     plugins,
     tables::{Defaults, Kind, OnStale, TableSettings, Written},
@@ -34,6 +35,7 @@ pub struct PolicyFile {
     pub mode: Mode,
     pub policy: Policy,
     pub tables: TableSettings,
+    pub downgrades: downgrades::Settings,
     pub state_dir: Option<PathBuf>,
     pub rtr_listen: Option<SocketAddr>,
     pub http_listen: Option<SocketAddr>,
@@ -56,6 +58,8 @@ struct Keys {
     path_end: PathEndKeys,
     #[serde(default)]
     rovpp: Rovpp,
+    #[serde(default)]
+    downgrades: downgrades::Settings,
     rtr: Option<Listener>,
     http: Option<Listener>,
     #[serde(default)]
@@ -119,6 +123,7 @@ impl PolicyFile {
                 source.and_then(|source| tables.add(source)).with_context(|| place(written.span()))?;
             }
         }
+        tables.brake = keys.downgrades.brake();
         tables.pins = keys.path_end.pin.into_iter().map(|pin| (pin.asn, pin.public_key)).collect();
         let listen = |listener: Option<Listener>| -> Result<Option<SocketAddr>> {
             let Some(Listener { listen }) = listener else { return Ok(None) };
@@ -147,10 +152,12 @@ impl PolicyFile {
                 asn: usual.asn,
                 on_invalid: keys.rov.invalid.unwrap_or(usual.on_invalid),
                 on_aspa_invalid: keys.aspa.invalid.unwrap_or(usual.on_aspa_invalid),
+                on_held: keys.downgrades.held,
                 depth: keys.path_end.depth,
                 rovpp: keys.rovpp,
             },
             tables,
+            downgrades: keys.downgrades,
             state_dir: keys.state_dir.map(|state_dir| directory.join(state_dir)),
             rtr_listen: listen(keys.rtr)?,
             http_listen: listen(keys.http)?,

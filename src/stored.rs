@@ -7,10 +7,13 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
+    net::IpAddr,
     path::Path,
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use bytes::{Buf, BufMut};
+use routewarden_core::{Asn, Prefix, Vrp};
 use serde::{Serialize, de::DeserializeOwned};
 
 /// A kind of stored file, and the version that this release writes.
@@ -24,7 +27,7 @@ fn checksum(body: &[u8]) -> String {
 
 impl Format {
     pub fn write(&self, path: &Path, body: &[u8]) -> Result<()> {
-        let (draft, directory) = (path.with_extension("new"), path.parent().unwrap_or(Path::new(".")));
+        let (draft, directory) = (path.with_added_extension("new"), path.parent().unwrap_or(Path::new(".")));
         let replace = || -> io::Result<()> {
             fs::create_dir_all(directory)?;
             let mut file = File::create(&draft)?;
@@ -71,6 +74,51 @@ impl Format {
             }
             _ => bail!("it is damaged, or is no {} file of ours", self.0),
         }
+    }
+}
+
+/// For a file that a start can do without. `loss` says what follows if it cannot be read.
+pub fn or_default<T: Default>(read: Result<Option<T>>, loss: &str) -> T {
+    read.inspect_err(|error| tracing::warn!("{error:#}; {loss}")).ok().flatten().unwrap_or_default()
+}
+
+/// A VRP is its address width in bytes, address, length, maximum length and AS. The AS takes four
+/// bytes, high byte first, and the other numbers one.
+pub fn put_vrp(body: &mut Vec<u8>, vrp: &Vrp) {
+    let width = vrp.prefix().family().width() / 8;
+    body.put_u8(width);
+    body.put_slice(&vrp.prefix().bits().to_be_bytes()[..width.into()]);
+    body.put_slice(&[vrp.prefix().length(), vrp.max_length()]);
+    body.put_u32(vrp.asn().0);
+}
+
+pub fn take_vrp(rest: &mut &[u8]) -> Result<Vrp> {
+    let address = match rest.try_get_u8()? {
+        4 => IpAddr::V4(rest.try_get_u32()?.into()),
+        16 => IpAddr::V6(rest.try_get_u128()?.into()),
+        width => bail!("no address has {width} bytes"),
+    };
+    let prefix = Prefix::truncating(address, rest.try_get_u8()?.into())?;
+    Ok(Vrp::new(prefix, rest.try_get_u8()?.into(), Asn(rest.try_get_u32()?))?)
+}
+
+/// A map as a list of pairs, since JSON's keys must be text.
+pub mod pairs {
+    use std::collections::BTreeMap;
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(map: &BTreeMap<impl Serialize, impl Serialize>, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(map)
+    }
+
+    pub fn deserialize<'de, D, K, V>(from: D) -> Result<BTreeMap<K, V>, D::Error>
+    where
+        D: Deserializer<'de>,
+        K: Deserialize<'de> + Ord,
+        V: Deserialize<'de>,
+    {
+        Vec::deserialize(from).map(BTreeMap::from_iter)
     }
 }
 

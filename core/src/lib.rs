@@ -5,12 +5,14 @@ mod keywords;
 
 mod asn;
 mod aspa;
+mod downgrade;
 mod engine;
 mod overrides;
 mod path;
 mod path_end;
 mod policy;
 mod prefix;
+mod resource;
 mod route;
 mod rules;
 mod sorted;
@@ -20,15 +22,17 @@ mod vrp;
 
 pub use asn::{Asn, AsnError};
 pub use aspa::{Aspa, AspaTable};
-pub use engine::{Concerns, Engine, Event, GuardReach, Rejection, Session, Settings, View};
+pub use downgrade::{Count, Diff, Downgrade, Holds, Range, Totals};
+pub use engine::{Concerns, Engine, Event, GuardReach, Origination, Rejection, Session, Settings, View};
 pub use keywords::KeywordError;
 pub use overrides::{Audience, Decision, Forwarding, Injection, Override, OverrideKind, Rule};
 pub use path::{AsPath, Hop, PathError, SegmentKind};
 pub use path_end::{
     Depth, DepthError, PathEnd, PathEndError, PathEndRecord, PathEndTable, PrefixNeighbors, Refutation,
 };
-pub use policy::{Exempt, Holes, Neighbor, OnInvalid, Policy, Relationship, Reroute, Rovpp, Version};
+pub use policy::{Holes, Neighbor, OnInvalid, Policy, Relationship, Reroute, Rovpp, Version};
 pub use prefix::{Family, Prefix, PrefixError};
+pub use resource::Resource;
 pub use route::{Attributes, COMMUNITY_ADMINISTRATOR, DEFAULT_LOCAL_PREF, LargeCommunity, Marks};
 pub use rules::{Destination, Route, RouteKey, Rules, SessionId};
 pub use sorted::sorted_changes;

@@ -1,10 +1,10 @@
 //! The operator's choices, as the decision code needs them.
 
-use std::{net::IpAddr, str::FromStr};
+use std::net::IpAddr;
 
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
-use crate::{Asn, Depth, Prefix};
+use crate::{Action, Asn, Depth, Resource};
 
 keywords! {
     /// What a neighbour is to us.
@@ -72,31 +72,6 @@ keywords! {
     }
 }
 
-/// A prefix or an origin that is never a hole.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exempt {
-    Prefix(Prefix),
-    Origin(Asn),
-}
-
-impl FromStr for Exempt {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if text.contains(['/', ':']) || text.matches('.').count() > 1 {
-            text.parse().map(Exempt::Prefix).map_err(|error| error.to_string())
-        } else {
-            text.parse().map(Exempt::Origin).map_err(|error| error.to_string())
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Exempt {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.trim().parse().map_err(de::Error::custom)
-    }
-}
-
 /// The settings of ROV++.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -104,7 +79,8 @@ pub struct Rovpp {
     pub version: Version,
     pub reroute: Reroute,
     pub holes: Holes,
-    pub exempt: Vec<Exempt>,
+    /// Prefixes and origins that are never holes.
+    pub exempt: Vec<Resource>,
     pub max_holes: u32,
     pub max_announcements: u32,
 }
@@ -128,6 +104,8 @@ pub struct Policy {
     pub asn: Asn,
     pub on_invalid: OnInvalid,
     pub on_aspa_invalid: OnInvalid,
+    /// What is done at most with an invalid route that is held.
+    pub on_held: Action,
     pub depth: Depth,
     pub rovpp: Rovpp,
 }
@@ -139,6 +117,7 @@ impl Policy {
             asn,
             on_invalid: OnInvalid::default(),
             on_aspa_invalid: OnInvalid::Tag,
+            on_held: Action::Reject,
             depth: Depth::default(),
             rovpp: Rovpp::default(),
         }

@@ -34,12 +34,17 @@ impl Family {
     }
 }
 
+impl fmt::Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Family::Ipv4 { "IPv4" } else { "IPv6" })
+    }
+}
+
 /// A prefix with no host bits set. Packed to 18 bytes, because tables hold millions.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(Rust, packed(2))]
 pub struct Prefix {
     family: Family,
-    /// The address, aligned to the left in both families.
     bits: u128,
     length: u8,
 }
@@ -78,6 +83,11 @@ impl Prefix {
         }
     }
 
+    /// The whole address space of a family.
+    pub fn whole(family: Family) -> Self {
+        Self::from_bits(family, 0, 0)
+    }
+
     fn from_bits(family: Family, bits: u128, length: u8) -> Self {
         Prefix { family, bits: bits & netmask(length), length }
     }
@@ -90,7 +100,8 @@ impl Prefix {
         self.length
     }
 
-    pub(crate) fn bits(self) -> u128 {
+    /// The address, aligned to the left in both families.
+    pub fn bits(self) -> u128 {
         self.bits
     }
 
@@ -119,6 +130,11 @@ impl Prefix {
         self.length < other.length && self.contains(other)
     }
 
+    /// Whether the two have any address in common.
+    pub fn overlaps(self, other: Prefix) -> bool {
+        self.contains(other) || other.contains(self)
+    }
+
     /// This prefix and all under it, as a range of the sort order.
     pub fn subtree(self) -> RangeInclusive<Prefix> {
         self..=Self::from_bits(self.family, self.bits | !netmask(self.length), self.family.width())
@@ -137,7 +153,7 @@ impl Prefix {
         [0, 1 << 127].map(|bits| Self::from_bits(family, bits, 1))
     }
 
-    fn parent(self) -> Option<Prefix> {
+    pub fn parent(self) -> Option<Prefix> {
         Some(self.shortened(self.length.checked_sub(1)?))
     }
 

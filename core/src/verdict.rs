@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use crate::{
-    AsPath, Asn, Aspa, AspaTable, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable, Policy, Prefix,
+    AsPath, Asn, Aspa, AspaTable, Holds, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable, Policy, Prefix,
     Relationship, Rov, VrpTable, aspa::Leak,
 };
 
@@ -14,6 +14,7 @@ pub struct Tables {
     pub path_end: Arc<PathEndTable>,
     pub aspas: Arc<AspaTable>,
     pub stale: Stale,
+    pub holds: Holds,
 }
 
 /// The part of the tables that only stale sources give. It rejects routes, but proves no attack.
@@ -140,6 +141,8 @@ pub struct Verdict {
     pub rov: Rov,
     pub path_end: PathEnd,
     pub aspa: Aspa,
+    /// It is invalid through a recent change of VRPs.
+    pub held: bool,
     /// What is done if no exception holds.
     pub action: Action,
     /// An exception that the route claims. Whether it holds depends on the routes that cover it.
@@ -152,17 +155,28 @@ impl Verdict {
         rov: Rov::NotFound,
         path_end: PathEnd::NotFound,
         aspa: Aspa::Unknown,
+        held: false,
         action: Action::Accept,
         exception: None,
     };
 
     /// Whether origin validation by itself rejects the route, exceptions apart.
     pub(crate) fn is_rejected_by_rov(&self, policy: &Policy) -> bool {
-        self.action == Action::Reject && self.rov.is_invalid() && policy.on_invalid == OnInvalid::Reject
+        self.action == Action::Reject && self.rov.is_invalid() && by_rov(policy, self.held) == Action::Reject
     }
 }
 
+/// What is done with a route that fails origin validation.
+fn by_rov(policy: &Policy, held: bool) -> Action {
+    Action::from(policy.on_invalid).min(if held { policy.on_held } else { Action::Reject })
+}
+
 impl Tables {
+    /// The VRPs by which a router's own filter judges.
+    pub fn guard_vrps(&self) -> &Arc<VrpTable> {
+        self.holds.guard.as_ref().unwrap_or(&self.vrps)
+    }
+
     pub fn judge(
         &self,
         policy: &Policy,
@@ -175,10 +189,10 @@ impl Tables {
         let rov = self.vrps.validate(prefix, origin);
         let path_end = self.path_end.validate(prefix, path, policy.depth);
         let aspa = self.verify_aspa(source, path).unwrap_or(Aspa::Invalid);
-        let verdict = |action, exception| Verdict { rov, path_end, aspa, action, exception };
-
         let began_here =
             source.learned == Learned::Own || (source.learned == Learned::Internal && path.is_local());
+        let held = rov.is_invalid() && !began_here && self.holds.holds(prefix, origin);
+        let verdict = |action, exception| Verdict { rov, path_end, aspa, held, action, exception };
         if began_here {
             return verdict(Action::Accept, None);
         }
@@ -194,7 +208,7 @@ impl Tables {
         } else {
             (source.trusted && marks.has(Marks::PREVENTIVE)).then_some(Exception::Preventive)
         };
-        verdict(by_aspa.max(policy.on_invalid.into()), exception)
+        verdict(by_aspa.max(by_rov(policy, held)), exception)
     }
 
     fn verify_aspa(&self, source: &Source, path: &AsPath) -> Result<Aspa, Leak> {
@@ -230,6 +244,9 @@ impl Tables {
                 Some(format!("the prefix is longer than the VRPs of {origin} allow"))
             }
         });
+        if verdict.held {
+            reasons.push("it is held, since a recent change of VRPs made it invalid".into());
+        }
         reasons.extend(
             self.path_end.refute(prefix, path, policy.depth).map(|refutation| refutation.to_string()),
         );

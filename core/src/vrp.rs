@@ -45,6 +45,19 @@ impl Vrp {
             .ok_or(VrpError { prefix, max_length })
     }
 
+    /// One that allows just this route.
+    pub fn exact(prefix: Prefix, asn: Asn) -> Self {
+        Vrp { prefix, max_length: prefix.length(), asn }
+    }
+
+    /// The part of it that lies at or under `prefix`.
+    pub fn narrowed(&self, prefix: Prefix) -> Option<Vrp> {
+        if prefix.contains(self.prefix) {
+            return Some(*self);
+        }
+        (self.prefix.contains(prefix) && prefix.length() <= self.max_length).then_some(Vrp { prefix, ..*self })
+    }
+
     pub fn prefix(&self) -> Prefix {
         self.prefix
     }
@@ -181,6 +194,11 @@ impl VrpTable {
             }
         }
         outcome
+    }
+
+    /// Whether one VRP allows every route that `other` does.
+    pub fn allows_all_of(&self, other: &Vrp) -> bool {
+        self.covering(other.prefix).any(|vrp| vrp.asn == other.asn && vrp.max_length >= other.max_length)
     }
 
     /// Whether `prefix` is covered, yet no VRP allows its length: invalid from any origin.

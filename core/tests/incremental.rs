@@ -67,7 +67,8 @@ impl Model {
             let (path, marks) = (attributes.path.clone(), attributes.marks());
             let source = self.source(key, &path);
             let verdict = self.tables.judge(&self.settings.policy, &source, prefix, &path, marks);
-            let too_long = self.tables.vrps.is_too_long(prefix)
+            let too_long = self.tables.guard_vrps().is_too_long(prefix)
+                && verdict.rov.is_invalid()
                 && verdict.exception.is_none()
                 && self.settings.policy.on_invalid == OnInvalid::Reject;
             let guarded =
@@ -114,12 +115,13 @@ impl Model {
     }
 }
 
-fn any_settings(random: &mut Rng) -> Settings {
+fn any_settings(random: &mut Rng, held: Action) -> Settings {
     let mut settings = settings();
     settings.multipath = random.u8(..4) == 0;
     let policy = &mut settings.policy;
     policy.on_invalid = if random.u8(..4) == 0 { pick(random, OnInvalid::ALL) } else { OnInvalid::Reject };
     policy.on_aspa_invalid = pick(random, OnInvalid::ALL);
+    policy.on_held = held;
     policy.depth = pick(random, &[Depth::default(), Depth::ALL]);
     policy.rovpp.version = if random.bool() { Version::V3 } else { pick(random, Version::ALL) };
     policy.rovpp.reroute = pick(random, Reroute::ALL);
@@ -127,8 +129,8 @@ fn any_settings(random: &mut Rng) -> Settings {
     settings
 }
 
-/// Adds or removes a VRP, a path-end record or an ASPA, or changes what is stale.
-fn change_tables(random: &mut Rng, old: &Tables) -> Tables {
+/// Adds or removes a VRP, a path-end record or an ASPA, or changes what is stale or held.
+fn change_tables(random: &mut Rng, old: &Tables, on_held: Action) -> Tables {
     if random.u8(..4) == 0 {
         let records: &[(u32, &[u32])] = &[(1, &[30, 31, 10, 20]), (2, &[30, 1]), (3, &[])];
         let kept: Vec<_> = records.iter().copied().filter(|_| random.u8(..3) == 0).collect();
@@ -143,14 +145,17 @@ fn change_tables(random: &mut Rng, old: &Tables) -> Tables {
         return Tables { stale: Stale { vrps: Arc::new(vrps), path_end: Arc::new(path_end) }, ..old.clone() };
     }
     let mut vrps = old.vrps.as_slice().to_vec();
+    let mut held = old.holds.vrps.as_slice().to_vec();
+    held.retain(|_| random.u8(..3) > 0);
     if vrps.len() > random.usize(..6) {
-        vrps.remove(random.usize(..vrps.len()));
+        held.extend(Some(vrps.remove(random.usize(..vrps.len()))).filter(|_| random.bool()));
     } else {
         let prefix = prefix(pick(random, &PREFIXES[1..]));
         let length = prefix.length().max(pick(random, &[0, 0, 24]));
         vrps.push(Vrp::new(prefix, length.into(), Asn(pick(random, &[0, 1, 1, 2]))).unwrap());
     }
-    Tables { vrps: Arc::new(vrps.into_iter().collect()), ..old.clone() }
+    let [vrps, held] = [vrps, held].map(|vrps| Arc::new(VrpTable::from_iter(vrps)));
+    Tables { holds: Holds::new(held, &vrps, on_held), vrps, ..old.clone() }
 }
 
 fn any_route(random: &mut Rng, neighbor: u32) -> Arc<Attributes> {
@@ -203,7 +208,7 @@ fn step(random: &mut Rng, model: &mut Model, engine: &mut Engine) {
                 .for_each(|view| engine.apply(Event::Cleared(SessionId(neighbor), view)));
         }
         82..96 => {
-            model.tables = change_tables(random, &model.tables);
+            model.tables = change_tables(random, &model.tables, model.settings.policy.on_held);
             engine.set_tables(model.tables.clone());
         }
         96..98 => {
@@ -212,7 +217,7 @@ fn step(random: &mut Rng, model: &mut Model, engine: &mut Engine) {
             engine.apply(Event::Underlay(routes));
         }
         _ => {
-            model.settings = any_settings(random);
+            model.settings = any_settings(random, model.settings.policy.on_held);
             engine.set_settings(model.settings.clone());
         }
     }
@@ -224,8 +229,9 @@ fn the_engine_agrees_with_a_computation_from_scratch() {
     for seed in 0..600 {
         let random = &mut Rng::with_seed(seed);
         let tables = tables(&[("10.0.0.0/16", 16, 1)], &[]);
+        let held = pick(random, Action::ALL);
         let mut model =
-            Model { settings: any_settings(random), tables, underlay: None, routes: BTreeMap::new() };
+            Model { settings: any_settings(random, held), tables, underlay: None, routes: BTreeMap::new() };
         let Router(mut engine) = Router::without_tables(model.settings.clone());
         engine.set_tables(model.tables.clone());
         // What a reconciler would hold, if it looked only at the changes that it was told of.

@@ -1,5 +1,6 @@
 //! The gRPC API, on a Unix socket.
 
+mod messages;
 mod service;
 
 use std::{path::Path, sync::Arc, time::Duration};

@@ -6,24 +6,25 @@ use std::{
 };
 
 use futures_util::stream::{self, BoxStream};
-use routewarden_core::{
-    AsPath, Engine, Forwarding, Marks, Override, OverrideKind, Prefix, Rejection, Source, Vrp,
-};
-use tokio::task::block_in_place;
+use routewarden_core::{AsPath, Engine, Marks, OverrideKind, Prefix, Source};
+use tokio::{sync::oneshot, task::block_in_place};
 use tonic::{Request, Response, Status};
 
-use super::pb;
-use crate::{
-    input,
-    sidecar::{Shared, lock, router::RouterState},
-    tables::{SourceState, provenance},
+use super::{
+    messages::{downgrade, hold, rejected, source_status, standing, vrp},
+    pb,
 };
+use crate::sidecar::{Order, Shared, lock, router::RouterState};
 
 #[derive(Clone)]
 pub struct Service(pub Arc<Shared>);
 
 type Reply<T> = Result<Response<T>, Status>;
 type Items<T> = BoxStream<'static, Result<T, Status>>;
+
+fn streamed<T: Send + 'static>(items: Vec<T>) -> Reply<Items<T>> {
+    Ok(Response::new(Box::pin(stream::iter(items.into_iter().map(Ok)))))
+}
 
 impl Service {
     pub fn is_ready(&self) -> bool {
@@ -61,7 +62,13 @@ impl Service {
                 })
                 .collect()
         });
-        Ok(Response::new(Box::pin(stream::iter(items.into_iter().map(Ok)))))
+        streamed(items)
+    }
+
+    async fn order<T>(&self, make: impl FnOnce(oneshot::Sender<T>) -> Order) -> Result<T, Status> {
+        let (reply, outcome) = oneshot::channel();
+        _ = self.0.orders.send(make(reply)).await;
+        outcome.await.map_err(|_| Status::unavailable("the sidecar is stopping"))
     }
 
     fn status(&self) -> pb::Status {
@@ -107,6 +114,8 @@ impl Service {
 impl pb::routewarden_server::Routewarden for Service {
     type ListRejectedRoutesStream = Items<pb::RejectedRoute>;
     type ListOverridesStream = Items<pb::Override>;
+    type ListDowngradesStream = Items<pb::Downgrade>;
+    type ListHoldsStream = Items<pb::Hold>;
 
     async fn get_status(&self, _: Request<pb::GetStatusRequest>) -> Reply<pb::Status> {
         Ok(Response::new(block_in_place(|| self.status())))
@@ -133,6 +142,7 @@ impl pb::routewarden_server::Routewarden for Service {
                 rov: verdict.rov.to_string(),
                 path_end: verdict.path_end.to_string(),
                 aspa: verdict.aspa.to_string(),
+                held: verdict.held,
                 action: verdict.action.to_string(),
                 reason: tables.explain(policy, &source, prefix, &path, &verdict),
                 vrps: tables.vrps.covering(prefix).map(|each| vrp(&sources, each)).collect(),
@@ -159,67 +169,36 @@ impl pb::routewarden_server::Routewarden for Service {
             engine.overrides().map(|(prefix, made)| standing(name, prefix, made)).collect()
         })
     }
-}
 
-fn source_status(source: &SourceState) -> pb::SourceStatus {
-    let state = match (&source.loaded, source.stale) {
-        (None, _) => "loading",
-        (_, false) => "fresh",
-        (_, true) => "stale",
-    };
-    pb::SourceStatus {
-        name: source.settings.name.clone(),
-        kind: source.settings.kind.to_string(),
-        state: state.into(),
-        records: source.loaded.as_ref().map_or(0, |loaded| loaded.contents.count()) as u64,
-        age: source.loaded.as_ref().map(|loaded| input::now().saturating_sub(loaded.as_of).max(0) as u64),
-        error: source.error.clone(),
+    async fn list_downgrades(&self, _: Request<pb::ListDowngradesRequest>) -> Reply<Items<pb::Downgrade>> {
+        let book = lock(&self.0.book).clone();
+        streamed(book.events.iter().map(downgrade).collect())
     }
-}
 
-fn vrp(sources: &[SourceState], vrp: &Vrp) -> pb::Vrp {
-    let (sources, trust_anchors) = provenance(sources, vrp);
-    pb::Vrp {
-        prefix: vrp.prefix().to_string(),
-        max_length: vrp.max_length().into(),
-        asn: vrp.asn().0,
-        sources,
-        trust_anchors,
+    async fn list_holds(&self, _: Request<pb::ListHoldsRequest>) -> Reply<Items<pb::Hold>> {
+        let (book, lasts) = (lock(&self.0.book).clone(), self.0.config.borrow().file.downgrades.hold.seconds());
+        streamed(book.holds.iter().map(|(vrp, since)| hold(vrp, since + lasts)).collect())
     }
-}
 
-fn rejected(
-    router: &str,
-    sources: &[SourceState],
-    Rejection { prefix, route, session, hijack, reason, vrps }: Rejection,
-) -> pb::RejectedRoute {
-    pb::RejectedRoute {
-        router: router.into(),
-        prefix: prefix.to_string(),
-        as_path: route.path.to_string(),
-        neighbor: route.source.neighbor.map(|asn| asn.0),
-        neighbor_address: session.map(|session| session.address.to_string()).unwrap_or_default(),
-        rov: route.verdict.rov.to_string(),
-        path_end: route.verdict.path_end.to_string(),
-        aspa: route.verdict.aspa.to_string(),
-        hijack,
-        reason,
-        vrps: vrps.iter().map(|each| vrp(sources, each)).collect(),
+    async fn release_holds(&self, request: Request<pb::ReleaseHoldsRequest>) -> Reply<pb::ReleaseHoldsResponse> {
+        let resource = request.get_ref().resource.parse().map_err(Status::invalid_argument)?;
+        match self.order(|reply| Order::Release { resource, reply }).await? {
+            (0, 0) => Err(Status::not_found(format!("there is no hold or downgrade within {resource}"))),
+            (holds, downgrades) => {
+                Ok(Response::new(pb::ReleaseHoldsResponse { holds: holds as u64, downgrades: downgrades as u64 }))
+            }
+        }
     }
-}
 
-fn standing(router: &str, prefix: Prefix, made: &Override) -> pb::Override {
-    pb::Override {
-        router: router.into(),
-        prefix: prefix.to_string(),
-        kind: made.kind.to_string(),
-        cover: made.cover.map(|cover| cover.to_string()),
-        neighbor: made.neighbor.map(|asn| asn.0),
-        next_hop: if let Forwarding::Via(next_hop) = made.injection.forwarding {
-            Some(next_hop.to_string())
-        } else {
-            None
-        },
-        reason: made.reason().to_string(),
+    async fn confirm_removals(
+        &self,
+        request: Request<pb::ConfirmRemovalsRequest>,
+    ) -> Reply<pb::ConfirmRemovalsResponse> {
+        let anchor = request.into_inner().trust_anchor;
+        let under = anchor.as_ref().map(|name| format!(" under {name:?}")).unwrap_or_default();
+        match self.order(|reply| Order::Confirm { anchor, reply }).await? {
+            0 => Err(Status::not_found(format!("the brake holds nothing back{under}"))),
+            vrps => Ok(Response::new(pb::ConfirmRemovalsResponse { vrps: vrps as u64 })),
+        }
     }
 }

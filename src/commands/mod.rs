@@ -2,6 +2,9 @@
 
 mod check;
 mod cleanup;
+mod client;
+mod diff;
+mod holds;
 pub mod output;
 mod path_end;
 mod setup;
@@ -24,12 +27,18 @@ pub enum Command {
     },
     /// Print the hook to paste into a router's configuration
     Setup(setup::Args),
-    /// Show the state of a running sidecar, its overrides or its rejected routes
+    /// Show the state of a running sidecar, or its overrides, rejected routes, downgrades or holds
     Status(status::Args),
+    /// Let through the removal of VRPs that the brake holds back
+    Confirm(holds::Confirm),
+    /// End the holds on a prefix or an origin, and clear their alarms
+    Release(holds::Release),
     /// Remove all that a sidecar left in its routers and in the kernel
     Cleanup(cleanup::Args),
     /// Judge routes from files against VRPs, ASPAs and path-end records, without a router
     Check(check::Args),
+    /// Show which routes a change of VRPs downgrades
+    Diff(diff::Args),
     /// Draft, sign and publish path-end records, or run a repository of them
     #[command(subcommand)]
     PathEnd(path_end::Command),
@@ -58,6 +67,9 @@ impl Command {
             Command::Setup(args) => block_on(setup::run(args)),
             Command::Status(args) => block_on(status::run(args)),
             Command::Cleanup(args) => block_on(cleanup::run(args)),
+            Command::Confirm(args) => block_on(holds::confirm(args)),
+            Command::Release(args) => block_on(holds::release(args)),
+            Command::Diff(args) => diff::run(args),
             Command::Check(args) => check::run(args),
             Command::PathEnd(command) => command.run(),
             Command::Simulate(args) => simulate::run(args),

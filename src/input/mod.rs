@@ -28,7 +28,7 @@ pub use path_end::{PathEndFile, read_path_end};
 pub use rpki_json::{AspaEntry, RouterKey};
 pub use slurm::{Slurm, read_slurm};
 pub use source::{Content, open, read_text, unpack};
-pub use time::{Expiry, Span, now, parse_time};
+pub use time::{Expiry, Span, now, parse_time, show_time};
 pub use vrps::{Anchors, VrpEntry, VrpFile, read_vrps};
 
 /// Passes each route of an MRT dump or a text list to `each`, in the order of the file.

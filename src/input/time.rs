@@ -10,6 +10,11 @@ pub fn now() -> i64 {
     Timestamp::now().as_second()
 }
 
+/// A time in RFC 3339.
+pub fn show_time(seconds: i64) -> String {
+    Timestamp::from_second(seconds).unwrap_or(Timestamp::MAX).to_string()
+}
+
 /// The last second in which a record counts. It takes four bytes, because every VRP has one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Expiry(pub u32);

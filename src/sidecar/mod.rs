@@ -9,6 +9,7 @@
 //! The supervisor reads the policy and the tables, and publishes them as one [`Config`]. Each router
 //! follows the latest at its own pace, so one that is slow or down holds up no other.
 
+mod orders;
 pub mod reconciler;
 pub mod router;
 mod rtr;
@@ -26,19 +27,22 @@ use routewarden_core::Tables;
 use routewarden_speaker::{RouterSettings, rtr::Rtr};
 use tokio::{
     signal::unix::{SignalKind, signal},
-    sync::watch,
+    sync::{mpsc, watch},
     task::{JoinHandle, block_in_place},
     time::Instant,
 };
 use tracing::Instrument;
 
+pub use self::orders::Order;
 use self::{
     router::{Router, RouterState},
     rtr::RtrListener,
 };
 use crate::{
     alarms::{AlarmKind, Alarms},
-    api, plugins,
+    api,
+    downgrades::{Book, Downgrades},
+    input, plugins,
     policy_file::{Mode, PolicyFile},
     state_dir::StateDir,
     tables::{SourceState, Sources},
@@ -58,10 +62,10 @@ pub struct Config {
 
 impl Config {
     /// Hands the VRPs to the RTR server first, so that a router's task finds them there.
-    fn publish(file: &PolicyFile, sources: &Sources, rtr: &RtrListener) -> Arc<Config> {
+    fn publish(file: &PolicyFile, sources: &Sources, downgrades: &mut Downgrades, rtr: &RtrListener) -> Arc<Config> {
         let config = Config {
             file: file.clone(),
-            tables: sources.tables(),
+            tables: sources.tables().map(|tables| Tables { holds: downgrades.holds(file.policy.on_held), ..tables }),
             table_sources: sources.addresses(),
             rtr: rtr.server(),
         };
@@ -70,8 +74,8 @@ impl Config {
                 .routers
                 .iter()
                 .any(|router| plugins::find(&router.kind).is_ok_and(|kind| !kind.takes_default_vrps()));
-            let halved = fragile.then(|| tables.vrps.with_defaults_halved()).flatten();
-            rtr.publish(halved.map_or_else(|| tables.vrps.clone(), Arc::new), tables.aspas.clone());
+            let halved = fragile.then(|| tables.guard_vrps().with_defaults_halved()).flatten();
+            rtr.publish(halved.map_or_else(|| tables.guard_vrps().clone(), Arc::new), tables.aspas.clone());
         }
         Arc::new(config)
     }
@@ -86,7 +90,9 @@ pub struct Shared {
     pub config: watch::Sender<Arc<Config>>,
     pub alarms: Alarms,
     pub sources: Mutex<Vec<SourceState>>,
+    pub book: Mutex<Arc<Book>>,
     pub routers: Mutex<BTreeMap<String, Arc<Mutex<RouterState>>>>,
+    pub orders: mpsc::Sender<Order>,
 }
 
 /// Locks a mutex. What it guards stays fit to report on, even if a task panicked with it.
@@ -105,6 +111,7 @@ struct Supervisor {
     file: PolicyFile,
     watched: Watched,
     sources: Sources,
+    downgrades: Downgrades,
     rtr: RtrListener,
     state_dir: StateDir,
     running: Vec<Running>,
@@ -126,16 +133,24 @@ pub async fn run(path: &Path) -> Result<()> {
     let state_dir = StateDir::of(&file);
     let held = state_dir.lock()?;
     let alarms = Alarms::default();
-    let sources = Sources::open(&file.tables, state_dir.path(), &alarms)?;
+    let mut sources = Sources::open(&file.tables, state_dir.path())?;
+    let mut downgrades = Downgrades::open(state_dir.path());
+    downgrades.resume(sources.earlier_vrps(downgrades.book().as_of.unwrap_or_else(input::now)));
+    sources.start(&alarms)?;
+    sources.tables().inspect(|tables| downgrades.compare(&tables.vrps, &file.downgrades, &[]));
+    downgrades.report_and_save(&alarms);
     let mut rtr = RtrListener::default();
     rtr.follow(&file).await?;
     rtr.take_change();
-    let config = watch::Sender::new(Config::publish(&file, &sources, &rtr));
+    let config = watch::Sender::new(Config::publish(&file, &sources, &mut downgrades, &rtr));
+    let (orders, mut ordered) = mpsc::channel(1);
     let shared = Arc::new(Shared {
         config,
         alarms,
         sources: Mutex::new(sources.states().cloned().collect()),
+        book: Mutex::new(downgrades.book().clone()),
         routers: Mutex::default(),
+        orders,
     });
     tokio::spawn(api::serve(state_dir.listen(&held)?, shared.clone())?);
     let mut supervisor = Supervisor {
@@ -143,6 +158,7 @@ pub async fn run(path: &Path) -> Result<()> {
         file,
         watched,
         sources,
+        downgrades,
         rtr,
         state_dir,
         running: Vec::new(),
@@ -158,6 +174,7 @@ pub async fn run(path: &Path) -> Result<()> {
                     supervisor.watched.make_due();
                     supervisor.sources.make_due();
                 }
+                Some(order) = ordered.recv() => supervisor.obey(order).await?,
                 () = supervisor.sources.news() => {}
             }
             supervisor.reload().await?;
@@ -196,15 +213,26 @@ impl Supervisor {
         }
         let tables_changed = block_in_place(|| self.sources.poll(alarms));
         *lock(&self.shared.sources) = self.sources.states().cloned().collect();
+        let holds_changed = block_in_place(|| {
+            let routers: Vec<_> = lock(&self.shared.routers).values().cloned().collect();
+            let Some(tables) = self.sources.tables() else { return false };
+            self.downgrades.compare(&tables.vrps, &self.file.downgrades, &routers);
+            self.downgrades.tick(&self.file.downgrades, &routers)
+        });
         if policy_due || !self.rtr.is_in_the_way(&self.file) {
             let failure = self.rtr.follow(&self.file).await.err();
             alarms.set(AlarmKind::CannotListen, "rtr", failure.map(|error| format!("{error:#}")));
         }
-        if self.rtr.take_change() || tables_changed || policy_changed {
-            let config = block_in_place(|| Config::publish(&self.file, &self.sources, &self.rtr));
+        if self.rtr.take_change() || tables_changed || holds_changed || policy_changed {
+            let config = block_in_place(|| Config::publish(&self.file, &self.sources, &mut self.downgrades, &self.rtr));
             self.shared.config.send_replace(config);
         }
-        block_in_place(|| self.sources.save(false, alarms));
+        *lock(&self.shared.book) = self.downgrades.book().clone();
+        // Holds go first: they can be worked out again only from the old copies of the tables.
+        block_in_place(|| {
+            self.downgrades.report_and_save(alarms);
+            self.sources.save(false, alarms);
+        });
         if policy_changed { self.match_routers() } else { Ok(()) }
     }
 

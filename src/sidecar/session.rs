@@ -21,7 +21,7 @@ use super::{
     reconciler::{self, BATCH, Reconciler},
     router::{Router, RouterState},
 };
-use crate::alarms::AlarmKind;
+use crate::alarms::{AlarmKind, some_of};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Overrides are audited, and failed ones tried again, once in this many checks.
@@ -364,15 +364,7 @@ impl<'a> Session<'a> {
 
     fn raise_concerns(&self) {
         let concerns = self.with_engine(|engine| engine.concerns());
-        let some = |prefixes: &[Prefix], what: &str| {
-            let named: Vec<_> = prefixes.iter().take(5).map(Prefix::to_string).collect();
-            let more = if prefixes.len() > named.len() {
-                format!(" and {} more", prefixes.len() - named.len())
-            } else {
-                String::new()
-            };
-            (!named.is_empty()).then(|| format!("{}{more}: {what}", named.join(", ")))
-        };
+        let some = |prefixes: &[Prefix], what: &str| some_of(prefixes.iter()).map(|named| format!("{named}: {what}"));
         let over = |count: usize, what: &str| (count > 0).then(|| format!("{count} prefixes {what}"));
         for (kind, message) in [
             (

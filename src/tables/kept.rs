@@ -1,7 +1,6 @@
 //! The last good contents of a source, on disk: a line of JSON, and then its VRPs in binary.
 //!
-//! A VRP is its address width in bytes, address, length, maximum length, AS, expiry and trust
-//! anchor. The AS and the expiry take four bytes each, high byte first, and the rest one.
+//! Each VRP is followed by its expiry in four bytes, high byte first, and its trust anchor in one.
 
 use std::{
     collections::BTreeSet,
@@ -10,15 +9,14 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use bytes::{Buf, BufMut};
-use routewarden_core::{Asn, Prefix, Vrp};
 use serde::{Deserialize, Serialize};
 
 use super::{Contents, Loaded, SourceSettings};
 use crate::{
     input::{Expiry, VrpEntry},
-    stored::{Format, split_line},
+    stored::{Format, put_vrp, split_line, take_vrp},
 };
 
 const FORMAT: Format = Format("table", 1);
@@ -44,16 +42,7 @@ pub fn write(path: &Path, source: &str, loaded: &Loaded, addresses: &BTreeSet<Ip
     let mut body = serde_json::to_vec(&head)?;
     body.push(b'\n');
     for VrpEntry { vrp, expires, anchor } in contents.payload().iter().flat_map(|payload| payload.entries()) {
-        let mut put = |address: &[u8]| {
-            body.put_u8(address.len() as u8);
-            body.put_slice(address);
-        };
-        match vrp.prefix().address() {
-            IpAddr::V4(address) => put(&address.octets()),
-            IpAddr::V6(address) => put(&address.octets()),
-        }
-        body.put_slice(&[vrp.prefix().length(), vrp.max_length()]);
-        body.put_u32(vrp.asn().0);
+        put_vrp(&mut body, &vrp);
         body.put_u32(expires.0);
         body.put_u8(anchor);
     }
@@ -73,12 +62,6 @@ pub fn read(path: &Path) -> Result<Option<(Loaded, BTreeSet<IpAddr>)>> {
 }
 
 fn take_entry(rest: &mut &[u8]) -> Result<VrpEntry> {
-    let address = match rest.try_get_u8()? {
-        4 => IpAddr::V4(rest.try_get_u32()?.into()),
-        16 => IpAddr::V6(rest.try_get_u128()?.into()),
-        width => bail!("no address has {width} bytes"),
-    };
-    let prefix = Prefix::truncating(address, rest.try_get_u8()?.into())?;
-    let vrp = Vrp::new(prefix, rest.try_get_u8()?.into(), Asn(rest.try_get_u32()?))?;
+    let vrp = take_vrp(rest)?;
     Ok(VrpEntry { vrp, expires: Expiry(rest.try_get_u32()?), anchor: rest.try_get_u8()? })
 }

@@ -7,6 +7,7 @@
 //!                                          '----------------------------^
 //! ```
 
+mod brake;
 mod contents;
 mod http;
 mod kept;
@@ -27,11 +28,12 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use routewarden_core::{Asn, Stale, Tables};
+use routewarden_core::{Asn, Stale, Tables, VrpTable};
 use routewarden_signed::{Keys, PublicKey};
 use tokio::sync::Notify;
 
 pub use self::{
+    brake::BrakeSettings,
     contents::{Contents, Loaded, Payload},
     records::StoredLedger,
     report::provenance,
@@ -61,6 +63,7 @@ struct Step {
 pub struct Sources {
     sources: Vec<Source>,
     pins: Vec<(Asn, PublicKey)>,
+    brake: BrakeSettings,
     state_dir: Option<PathBuf>,
     ledger: StoredLedger,
     news: Arc<Notify>,
@@ -74,18 +77,30 @@ pub struct Sources {
 }
 
 impl Sources {
-    /// Reads the files, and begins to follow the rest. Fails for a file that is bad and has no good copy.
-    pub fn open(settings: &TableSettings, state_dir: &Path, alarms: &Alarms) -> Result<Sources> {
+    /// Begins with the copies in the state directory, and follows the sources on the network.
+    pub fn open(settings: &TableSettings, state_dir: &Path) -> Result<Sources> {
         let ledger = StoredLedger::open(state_dir)?;
         let mut sources = Sources { state_dir: Some(state_dir.into()), ledger, ..Sources::default() };
         sources.configure(settings);
-        sources.poll(alarms);
+        Ok(sources)
+    }
+
+    /// Before [`Sources::start`]: the VRPs that the copies gave at that time, if each source has one.
+    pub fn earlier_vrps(&self, at: i64) -> Option<Arc<VrpTable>> {
+        let states: Vec<_> = self.states().filter(|state| state.settings.kind != Kind::PathEnd).collect();
+        let complete = states.iter().all(|state| state.loaded.is_some());
+        let slurm_set = rpki::slurm_set(&states).ok().filter(|_| complete)?;
+        Some(rpki::merge(&states, &slurm_set, &[], Some(at)).vrps)
+    }
+
+    /// Reads the files. Fails for one that is bad and has no good copy.
+    pub fn start(&mut self, alarms: &Alarms) -> Result<()> {
+        self.poll(alarms);
         let is_bad = |state: &SourceState| {
             state.loaded.is_none()
                 && matches!(&state.settings.location, Location::File(path) if path.exists())
         };
-        sources.refuse_errors(is_bad)?;
-        Ok(sources)
+        self.refuse_errors(is_bad)
     }
 
     /// Reads each source once, and keeps nothing on disk. With no time, nothing expires.
@@ -94,7 +109,7 @@ impl Sources {
         sources.configure(settings);
         for index in 0..sources.sources.len() {
             while sources.sources[index].state.loaded.is_none() {
-                sources.sources[index].poll(None);
+                sources.sources[index].poll(None, BrakeSettings::default());
                 sources.refuse_errors(|_| true)?;
                 if sources.sources[index].state.loaded.is_none() {
                     sources.news().await;
@@ -139,13 +154,23 @@ impl Sources {
             self.sources.push(source);
         }
         old.into_iter().for_each(Source::remove_copy);
-        self.pins = settings.pins.clone();
+        (self.pins, self.brake) = (settings.pins.clone(), settings.brake);
         (self.rpki_step.due, self.records_step.due) = (true, true);
     }
 
     /// Has every source read again, whether or not it seems to have changed.
     pub fn make_due(&mut self) {
         self.sources.iter_mut().for_each(Source::make_due);
+    }
+
+    /// Lets through the removals under a trust anchor, or under all. Returns how many there were.
+    pub fn confirm(&mut self, anchor: Option<&str>) -> usize {
+        let is_named = |name: &str, braked: &brake::Braked| {
+            braked.anchor.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(name))
+        };
+        self.rpki_step.due = true;
+        let sources = self.sources.iter_mut();
+        sources.map(|source| source.let_through(|braked| anchor.is_none_or(|name| is_named(name, braked)))).sum()
     }
 
     /// Returns when it is time to poll.
@@ -160,7 +185,7 @@ impl Sources {
         for source in &mut self.sources {
             let is_records = source.state.settings.kind == Kind::PathEnd;
             let step = if is_records { &mut self.records_step } else { &mut self.rpki_step };
-            step.due |= source.poll(Some(now));
+            step.due |= source.poll(Some(now), self.brake);
         }
         if self.next_expiry.is_none_or(|next| next <= Instant::now()) {
             let has_passed = |until: Option<i64>| until.is_some_and(|until| until < now);
@@ -239,7 +264,7 @@ impl Sources {
     pub fn tables(&self) -> Option<Tables> {
         let (rpki, records) = self.rpki.clone().zip(self.records.as_ref())?;
         let stale = Stale { vrps: rpki.stale, path_end: records.stale.clone() };
-        Some(Tables { vrps: rpki.vrps, path_end: records.table.clone(), aspas: rpki.aspas, stale })
+        Some(Tables { vrps: rpki.vrps, path_end: records.table.clone(), aspas: rpki.aspas, stale, ..Tables::default() })
     }
 
     /// The keys that may sign path-end records, once enough has loaded.

@@ -16,8 +16,10 @@ pub fn provenance(sources: &[SourceState], vrp: &Vrp) -> (Vec<String>, Vec<Strin
     for source in sources {
         match source.in_use() {
             Some(Contents::Vrps(payload)) => {
-                let Some(entry) = payload.find(vrp).filter(|entry| !entry.expires.has_passed(input::now()))
-                else {
+                let mut found = std::iter::once(payload)
+                    .chain(source.held_back())
+                    .filter_map(|payload| Some((payload, payload.find(vrp)?)));
+                let Some((payload, entry)) = found.find(|(_, entry)| !entry.expires.has_passed(input::now())) else {
                     continue;
                 };
                 anchors.extend(payload.anchors.name(entry.anchor).map(String::from));
@@ -55,6 +57,16 @@ impl Sources {
             (state.settings.name.clone(), format!("its data is more than {limit} old; {outcome}"))
         });
         alarms.replace(AlarmKind::StaleTable, stale);
+        let brakes = states().flat_map(|state| state.braked.iter().map(|braked| (&state.settings.name, braked)));
+        let brakes = brakes.map(|(name, braked)| {
+            let (count, total) = (braked.count(), braked.total);
+            let until = input::show_time(braked.since + self.brake.seconds);
+            (
+                braked.anchor.as_ref().map_or_else(|| name.clone(), |anchor| format!("{anchor} in {name}")),
+                format!("{count} of its {total} VRPs were removed; they stay in force until {until}, or `routewarden confirm`"),
+            )
+        });
+        alarms.replace(AlarmKind::Brake, brakes);
         let refused = self.records.iter().flat_map(|records| &records.refused);
         alarms.replace(
             AlarmKind::RecordRefused,

@@ -15,7 +15,7 @@ use crate::input::{Expiry, RouterKey, Slurm};
 #[derive(Clone, Default)]
 pub struct Rpki {
     pub vrps: Arc<VrpTable>,
-    /// Those of `vrps` that only stale sources give.
+    /// Those of `vrps` that only stale sources give, or the brake keeps.
     pub stale: Arc<VrpTable>,
     pub aspas: Arc<AspaTable>,
     pub keys: Arc<Keys>,
@@ -40,8 +40,9 @@ pub fn merge(
     pins: &[(Asn, PublicKey)],
     now: Option<i64>,
 ) -> Rpki {
-    let payloads: Vec<_> =
-        sources.iter().filter_map(|source| Some((source.in_use()?.payload()?, source.stale))).collect();
+    let given = sources.iter().filter_map(|source| Some((source.in_use()?.payload()?, source.stale)));
+    let held_back = sources.iter().flat_map(|source| source.held_back()).map(|payload| (payload, true));
+    let payloads: Vec<_> = given.chain(held_back).collect();
     let slurms: Vec<&Slurm> = slurm_set.iter().filter_map(|contents| contents.slurm()).collect();
     let all: Vec<&Payload> = payloads.iter().map(|(payload, _)| *payload).collect();
     let fresh: Vec<&Payload> =

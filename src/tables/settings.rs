@@ -14,6 +14,7 @@ use serde::{
 };
 use ureq::http::Uri;
 
+use super::BrakeSettings;
 use crate::{
     input::Span,
     net::{client, tls::ClientTls},
@@ -51,6 +52,7 @@ pub struct TableSettings {
     pub sources: Vec<SourceSettings>,
     /// Keys that may sign path-end records, beside those of the RPKI.
     pub pins: Vec<(Asn, PublicKey)>,
+    pub brake: BrakeSettings,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

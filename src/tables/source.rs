@@ -12,7 +12,7 @@ use std::{
 use anyhow::Result;
 use tokio::sync::Notify;
 
-use super::{Contents, Loaded, Location, OnStale, SourceSettings, kept, remote::Remote};
+use super::{Contents, Loaded, Location, OnStale, Payload, SourceSettings, brake::{self, BrakeSettings, Braked}, kept, remote::Remote};
 use crate::{input, watched::Watched};
 
 /// A full table changes every few seconds, and is written to disk about once a minute.
@@ -33,6 +33,8 @@ pub struct SourceState {
     pub error: Option<String>,
     pub stale: bool,
     pub addresses: BTreeSet<IpAddr>,
+    /// What it has dropped, and the brake keeps in force.
+    pub braked: Vec<Braked>,
 }
 
 impl SourceState {
@@ -40,6 +42,11 @@ impl SourceState {
     pub fn in_use(&self) -> Option<&Contents> {
         let dropped = self.stale && self.settings.stale == OnStale::Drop;
         self.loaded.as_ref().filter(|_| !dropped).map(|loaded| &*loaded.contents)
+    }
+
+    /// The VRPs that the brake keeps in force.
+    pub fn held_back(&self) -> impl Iterator<Item = &Payload> {
+        self.braked.iter().filter(|_| self.in_use().is_some()).map(|braked| &*braked.payload)
     }
 
     /// The age in seconds past which it is stale.
@@ -55,6 +62,7 @@ pub struct Source {
     /// Where its copy is, if it has one.
     copy: Option<PathBuf>,
     unsaved: bool,
+    brake_unsaved: bool,
     next_save: Instant,
 }
 
@@ -80,11 +88,13 @@ impl Source {
         });
         let (loaded, addresses) = kept.unzip();
         let addresses = addresses.unwrap_or_default();
+        let braked = copy.as_deref().map(brake::read).unwrap_or_default();
         Source {
-            state: SourceState { settings: settings.clone(), loaded, error: None, stale: false, addresses },
+            state: SourceState { settings: settings.clone(), loaded, error: None, stale: false, addresses, braked },
             feed: Feed::start(settings, news),
             copy,
             unsaved: false,
+            brake_unsaved: false,
             next_save: Instant::now(),
         }
     }
@@ -105,7 +115,7 @@ impl Source {
 
     /// Takes in any news. Returns whether the contents or their staleness changed. With no time,
     /// nothing is stale.
-    pub fn poll(&mut self, now: Option<i64>) -> bool {
+    pub fn poll(&mut self, now: Option<i64>, brake: BrakeSettings) -> bool {
         let state = &mut self.state;
         let mut fresh = None;
         match &mut self.feed {
@@ -126,15 +136,21 @@ impl Source {
                 }
             }
         }
-        let changed = fresh.is_some_and(|fresh| self.take(fresh));
+        let mut changed = fresh.is_some_and(|fresh| self.take(fresh, brake));
+        changed |= self.let_through(|braked| now.is_some_and(|now| braked.since + brake.seconds <= now)) > 0;
         let age = self.state.loaded.as_ref().zip(now).map(|(loaded, now)| now.saturating_sub(loaded.as_of));
         let stale = age.is_some_and(|age| age > self.state.max_age());
         std::mem::replace(&mut self.state.stale, stale) != stale || changed
     }
 
     /// Returns whether the contents changed.
-    fn take(&mut self, mut fresh: Loaded) -> bool {
-        let same = self.state.loaded.take().filter(|old| old.contents == fresh.contents);
+    fn take(&mut self, mut fresh: Loaded, settings: BrakeSettings) -> bool {
+        let old = self.state.loaded.take();
+        let same = old.clone().filter(|old| old.contents == fresh.contents);
+        let payloads = old.as_ref().and_then(|old| old.contents.payload()).zip(fresh.contents.payload());
+        if let Some((old, new)) = payloads.filter(|_| same.is_none()) {
+            self.set_braked(brake::apply(settings, old, &self.state.braked, new, input::now()));
+        }
         self.unsaved |= same.as_ref().is_none_or(|old| old.as_of != fresh.as_of);
         let changed = same.is_none();
         // The merged table may share the old contents, and a remote source holds the new ones anyway.
@@ -145,13 +161,31 @@ impl Source {
         changed
     }
 
+    /// Ends some of the brakes, and returns how many VRPs they held back.
+    pub fn let_through(&mut self, ends: impl Fn(&Braked) -> bool) -> usize {
+        let (ended, standing): (Vec<_>, _) = self.state.braked.iter().cloned().partition(ends);
+        self.set_braked(standing);
+        ended.iter().map(Braked::count).sum()
+    }
+
+    fn set_braked(&mut self, braked: Vec<Braked>) {
+        if braked != self.state.braked {
+            (self.state.braked, self.brake_unsaved, self.unsaved) = (braked, true, true);
+            self.next_save = Instant::now();
+        }
+    }
+
     /// Writes the copy, if it is out of date and its turn has come. `None` if it did not try.
     pub fn save(&mut self, at_once: bool) -> Option<Result<()>> {
         let (copy, loaded) = self.copy.as_ref().zip(self.state.loaded.as_ref())?;
         if !self.unsaved || !(at_once || self.next_save <= Instant::now()) {
             return None;
         }
-        let outcome = kept::write(copy, &self.state.settings.name, loaded, &self.state.addresses);
+        // A copy must never lack VRPs that only an unsaved brake keeps.
+        let outcome = if self.brake_unsaved { brake::write(copy, &self.state.braked) } else { Ok(()) };
+        self.brake_unsaved = outcome.is_err();
+        let outcome =
+            outcome.and_then(|()| kept::write(copy, &self.state.settings.name, loaded, &self.state.addresses));
         self.unsaved = outcome.is_err();
         let pause = Duration::from_secs((loaded.contents.count() / RECORDS_SAVED_PER_SECOND) as u64);
         self.next_save = Instant::now() + if self.unsaved { pause.max(SAVE_RETRY) } else { pause };
@@ -160,7 +194,9 @@ impl Source {
 
     /// For a source that has left the policy.
     pub fn remove_copy(self) {
-        self.copy.iter().for_each(|copy| _ = std::fs::remove_file(copy));
+        for file in self.copy.into_iter().flat_map(|copy| [brake::path(&copy), copy]) {
+            _ = std::fs::remove_file(file);
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 // Each test program uses a different part of this, and a helper that fails should fail its test.
 #![allow(dead_code, clippy::unwrap_used)]
 
+pub mod case_studies;
+
 use std::{
     ffi::OsStr,
     io::{self, Write},

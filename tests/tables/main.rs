@@ -6,6 +6,7 @@ mod common;
 
 mod age;
 mod aspa;
+mod downgrades;
 mod http;
 mod rtr;
 mod sidecar;

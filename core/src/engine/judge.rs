@@ -88,7 +88,7 @@ impl Judge {
     /// Whether the guard may refuse a route with this verdict.
     pub fn is_guarded(&self, prefix: Prefix, verdict: &Verdict) -> bool {
         let refused_by_rov = verdict.is_rejected_by_rov(&self.settings.policy) && verdict.exception.is_none();
-        let too_long = || self.tables.as_ref().is_some_and(|tables| tables.vrps.is_too_long(prefix));
+        let too_long = || self.tables.as_ref().is_some_and(|tables| tables.guard_vrps().is_too_long(prefix));
         match self.settings.guard {
             GuardReach::Nothing => false,
             _ if verdict.path_end == PathEnd::Invalid => verdict.action == Action::Reject,

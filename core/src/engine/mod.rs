@@ -20,7 +20,7 @@ use std::{
 
 pub use event::{Event, GuardReach, Session, View};
 pub use judge::Settings;
-pub use report::{Concerns, Rejection};
+pub use report::{Concerns, Origination, Rejection};
 
 use self::{
     judge::Judge,
@@ -133,9 +133,12 @@ impl Engine {
             self.unsettled.extend(tables.vrps.as0().map(|vrp| vrp.prefix()));
             return;
         };
-        if !Arc::ptr_eq(&old.vrps, &tables.vrps) {
+        for (old, new) in [(&old.vrps, &tables.vrps), (&old.holds.vrps, &tables.holds.vrps)] {
+            if Arc::ptr_eq(old, new) {
+                continue;
+            }
             let mut done: Option<Prefix> = None;
-            for (vrp, _) in old.vrps.changes(&tables.vrps) {
+            for (vrp, _) in old.changes(new) {
                 let prefix = vrp.prefix();
                 // Whether a prefix is non-routed depends on the VRPs under it too.
                 self.unsettled.insert(prefix);

@@ -1,7 +1,7 @@
 //! What the engine can tell an operator.
 
-use super::{Engine, Session};
-use crate::{Action, Prefix, Route, RouteKey, SessionId, Vrp};
+use super::{Engine, Session, rib::Stored};
+use crate::{Action, Asn, Prefix, Route, RouteKey, Rov, SessionId, Vrp};
 
 /// A rejected route, with its grounds.
 #[derive(Clone, Debug)]
@@ -13,6 +13,15 @@ pub struct Rejection {
     pub hijack: bool,
     pub reason: String,
     pub vrps: Vec<Vrp>,
+}
+
+/// A route, as far as origin validation looks at it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origination {
+    pub prefix: Prefix,
+    pub origin: Option<Asn>,
+    /// The router holds it.
+    pub imported: bool,
 }
 
 /// States that call for an alarm.
@@ -38,6 +47,28 @@ impl Engine {
     pub fn rejected_count(&self) -> usize {
         let routes = self.suspects.keys().filter_map(|prefix| self.rib.get(prefix)).flatten();
         routes.filter(|route| route.verdict.action == Action::Reject && !route.excepted).count()
+    }
+
+    /// The routes at or under a prefix.
+    pub fn originations(&self, under: Prefix) -> impl Iterator<Item = Origination> {
+        let prefixes = self.rib.range(under.subtree());
+        prefixes.flat_map(|(prefix, routes)| routes.iter().filter_map(|route| self.origination(*prefix, route)))
+    }
+
+    /// The routes that are accepted and not-found, in the order of their prefixes.
+    pub fn not_found(&self) -> impl Iterator<Item = Origination> {
+        let counts = |route: &&Stored| {
+            route.imported.is_some() && route.verdict.rov == Rov::NotFound && route.verdict.action != Action::Reject
+        };
+        self.rib.iter().flat_map(move |(prefix, routes)| {
+            routes.iter().filter(counts).filter_map(|route| self.origination(*prefix, route))
+        })
+    }
+
+    fn origination(&self, prefix: Prefix, route: &Stored) -> Option<Origination> {
+        let (path, _) = route.judged()?;
+        let origin = if path.is_local() { Some(self.judge.settings.policy.asn) } else { path.origin() };
+        Some(Origination { prefix, origin, imported: route.imported.is_some() })
     }
 
     /// The routes that the override for a prefix rests on: those that the router refused there,

@@ -132,7 +132,7 @@ impl Engine {
         let claims_exception = routes.iter().any(|route| route.verdict.exception.is_some());
         let own_invalid = routes
             .iter()
-            .any(|route| route.verdict.action == Action::Accept && route.verdict.rov.is_invalid());
+            .any(|route| route.verdict.action == Action::Accept && route.verdict.rov.is_invalid() && !route.verdict.held);
         Some(Suspect { cover: cover.map(|cover| cover.prefix), hole, claims_exception, own_invalid })
     }
 

@@ -1,7 +1,7 @@
 //! Which rejected routes are hijacks, and which prefixes are holes or non-routed.
 
 use super::{Destination, Route, Rules};
-use crate::{Asn, Exempt, Holes, Marks, OnInvalid, Prefix, Version};
+use crate::{Asn, Holes, Marks, OnInvalid, Prefix, Resource, Version};
 
 /// What the choice among the routes for a cover needs to know about one hole.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -101,6 +101,7 @@ impl Rules<'_> {
         self.policy.on_invalid == OnInvalid::Reject
             && vrps.covering(prefix).all(|vrp| vrp.is_as0())
             && self.has_fresh_cover(prefix)
+            && !self.tables.holds.overlap(prefix)
             && (!self.is_careful() || vrps.under(prefix).all(|vrp| vrp.is_as0()))
     }
 
@@ -111,7 +112,7 @@ impl Rules<'_> {
 
     /// Whether a fresh VRP or path-end record rejects a route. ASPAs show leaks, which are no hijacks.
     fn is_proven(&self, prefix: Prefix, route: &Route) -> bool {
-        (route.verdict.is_rejected_by_rov(self.policy) && self.has_fresh_cover(prefix))
+        (route.verdict.is_rejected_by_rov(self.policy) && !route.verdict.held && self.has_fresh_cover(prefix))
             || self.is_refuted(prefix, route)
     }
 
@@ -122,12 +123,11 @@ impl Rules<'_> {
 
     /// Whether ROV++ may act on a prefix at all.
     fn is_open(&self, at: &Destination) -> bool {
-        // An override for a shorter prefix would take the exempt one's traffic too.
-        let overlaps = |exempt: &Exempt| matches!(*exempt, Exempt::Prefix(other) if other.contains(at.prefix) || at.prefix.contains(other));
         let rovpp = &self.policy.rovpp;
         rovpp.version != Version::Off
             && !at.routes.iter().any(Route::is_accepted)
-            && !rovpp.exempt.iter().any(overlaps)
+            // An override for a shorter prefix would take the exempt one's traffic too.
+            && !rovpp.exempt.iter().filter_map(Resource::prefix).any(|exempt| exempt.overlaps(at.prefix))
     }
 
     /// The rejected routes at a prefix that nothing excuses.
@@ -145,18 +145,20 @@ impl Rules<'_> {
             || route
                 .path
                 .origin()
-                .is_some_and(|origin| self.policy.rovpp.exempt.contains(&Exempt::Origin(origin)))
+                .is_some_and(|origin| self.policy.rovpp.exempt.contains(&Resource::Origin(origin)))
             || (self.is_careful() && self.looks_like_a_mistake(prefix, route))
     }
 
     /// Most invalid sub-prefixes come from their rightful holder, or from a customer of it.
     fn looks_like_a_mistake(&self, prefix: Prefix, route: &Route) -> bool {
         let nearest = self.tables.vrps.covering(prefix).next().map(|vrp| vrp.prefix());
-        !self.is_refuted(prefix, route)
-            && self.tables.vrps.covering(prefix).filter(|vrp| !vrp.is_as0()).any(|vrp| {
-                route.path.origin() == Some(vrp.asn())
-                    || (Some(vrp.prefix()) == nearest && route.path.contains(vrp.asn()))
-            })
+        let names_holder = self.tables.vrps.covering(prefix).filter(|vrp| !vrp.is_as0()).any(|vrp| {
+            route.path.origin() == Some(vrp.asn())
+                || (Some(vrp.prefix()) == nearest && route.path.contains(vrp.asn()))
+        });
+        // A route that a removed VRP spared must not turn into a hijack either.
+        let named_holder = || self.tables.holds.covering(prefix).any(|vrp| route.path.contains(vrp.asn()));
+        (names_holder || named_holder()) && !self.is_refuted(prefix, route)
     }
 
     fn is_careful(&self) -> bool {

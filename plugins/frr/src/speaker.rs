@@ -269,7 +269,7 @@ impl Connection {
             Ok(newly_connected) => {
                 if newly_connected {
                     self.rpki = Rpki::default();
-                    self.rpki.expect(&guard.tables.vrps);
+                    self.rpki.expect(guard.tables.guard_vrps());
                     anyhow::ensure!(
                         self.rpki.wait(&mut self.vty).await?,
                         "bgpd does not fetch the VRPs from our RTR server"
@@ -395,7 +395,7 @@ impl Speaker for Connection {
             (self.installed, self.refused) = (None, None);
             return self.remove_guard().await?.map_err(|refusal| anyhow!(refusal));
         };
-        self.rpki.expect(&guard.tables.vrps);
+        self.rpki.expect(guard.tables.guard_vrps());
         let compiled = guard::compile(guard);
         if self.refused.as_ref().is_none_or(|refused| !refused.holds_back(&compiled.name)) {
             match self.install_guard(guard, &compiled).await? {

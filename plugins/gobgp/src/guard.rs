@@ -47,7 +47,7 @@ impl GuardSets {
 
     pub async fn fill(&mut self, api: &Api, guard: Option<&Guard>) -> Result<()> {
         let rejecting = guard.filter(|guard| guard.policy.on_invalid == OnInvalid::Reject);
-        let vrps = rejecting.map(|guard| guard.tables.vrps.clone()).unwrap_or_default();
+        let vrps = rejecting.map(|guard| guard.tables.guard_vrps().clone()).unwrap_or_default();
         if !self.vrps.as_ref().is_some_and(|known| Arc::ptr_eq(known, &vrps)) {
             let known = self.vrps.take();
             for family in Family::ALL {

@@ -1,0 +1,188 @@
+//! Compares each table with the one before, and keeps the holds and alarms that follow.
+//!
+//! ```text
+//! old and new VRPs --> Diff --+--> Book: holds  --> Tables::holds
+//!                             |        : events --> alarms
+//! routers --> Census ---------'
+//! ```
+
+mod book;
+mod census;
+mod settings;
+
+use std::{
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use routewarden_core::{Action, Diff, Holds, Origination, Range, Resource, VrpTable};
+
+pub use self::{
+    book::{Book, Event},
+    settings::Settings,
+};
+use self::census::Census;
+use crate::{
+    alarms::{AlarmKind, Alarms},
+    input,
+    sidecar::{lock, router::RouterState},
+    stored::{self, Format},
+};
+
+const BOOK: Format = Format("holds", 1);
+const SAVE_RETRY: Duration = Duration::from_secs(10);
+/// How long a change that came while we were down waits for the routers to be ready.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+pub type Routers = [Arc<Mutex<RouterState>>];
+
+pub struct Downgrades {
+    state_dir: PathBuf,
+    book: Arc<Book>,
+    census: Census,
+    /// The VRPs that the next ones are compared with.
+    vrps: Option<Arc<VrpTable>>,
+    /// The holds as last handed out, and the action that they were made for.
+    holds: Option<(Action, Holds)>,
+    /// Ranges that no router could be asked about yet, and since when.
+    unmatched: Option<(Instant, Vec<Range>)>,
+    /// When to save the book, if it has changed.
+    save_at: Option<Instant>,
+    /// The second in which the book was last searched for what has run out.
+    swept: i64,
+}
+
+impl Downgrades {
+    pub fn open(state_dir: &Path) -> Downgrades {
+        Downgrades {
+            state_dir: state_dir.into(),
+            book: Arc::new(stored::or_default(BOOK.read_json(&state_dir.join(BOOK.0)), "no route is held")),
+            census: Census::open(state_dir),
+            vrps: None,
+            holds: None,
+            unmatched: None,
+            save_at: None,
+            swept: 0,
+        }
+    }
+
+    pub fn book(&self) -> &Arc<Book> {
+        &self.book
+    }
+
+    /// Gives the VRPs of the last run, with which the first of this one are compared.
+    pub fn resume(&mut self, earlier: Option<Arc<VrpTable>>) {
+        self.vrps = earlier;
+    }
+
+    /// Takes in the VRPs in force, before any router has them.
+    pub fn compare(&mut self, new: &Arc<VrpTable>, settings: &Settings, routers: &Routers) {
+        let old = self.vrps.replace(new.clone());
+        if old.as_ref().is_some_and(|old| Arc::ptr_eq(old, new)) {
+            return;
+        }
+        let now = input::now();
+        let diff = old.map(|old| Diff::between(&old, new)).unwrap_or_default();
+        let stable = self.census.stable(settings, now);
+        let events = events(&diff.ranges, new, settings, routers, |route| route.imported);
+        let holds = (settings.hold.seconds() > 0).then(|| self.book.holds_for(&diff, new, &stable));
+        self.holds = None;
+        self.edit().take_change(new, holds.unwrap_or_default(), events, now);
+        if routers.iter().all(|router| lock(router).engine.is_none()) && !diff.ranges.is_empty() {
+            self.unmatched.get_or_insert((Instant::now(), Vec::new())).1.extend(diff.ranges);
+        }
+    }
+
+    /// Does what is due with time. Returns whether the holds changed.
+    pub fn tick(&mut self, settings: &Settings, routers: &Routers) -> bool {
+        let now = input::now();
+        if std::mem::replace(&mut self.swept, now) != now {
+            self.sweep(settings, routers, now);
+        }
+        self.holds.is_none()
+    }
+
+    fn sweep(&mut self, settings: &Settings, routers: &Routers, now: i64) {
+        self.census.take_if_due(settings, routers, now);
+        let ready = || routers.iter().all(|router| lock(router).ready);
+        if let Some(vrps) = self.vrps.clone()
+            && let Some((_, ranges)) = self.unmatched.take_if(|(since, _)| ready() || since.elapsed() > PATIENCE)
+        {
+            // The new guard may have refused them by now.
+            let found = events(&ranges, &vrps, settings, routers, |_| true);
+            self.edit().record(&vrps, found.into_iter().filter(|event| !event.routes.is_empty()).collect());
+        }
+        if self.book.has_run_out(settings, now) {
+            let before = self.book.holds.len();
+            self.edit().expire(settings, now);
+            self.holds.take_if(|_| self.book.holds.len() != before);
+        }
+    }
+
+    /// Ends the holds and the alarms that concern a prefix or an origin. Returns the number of each.
+    pub fn release(&mut self, resource: Resource) -> (usize, usize) {
+        self.holds = None;
+        self.edit().release(resource)
+    }
+
+    /// The holds on the VRPs last compared.
+    pub fn holds(&mut self, action: Action) -> Holds {
+        self.holds.take_if(|(made_for, _)| *made_for != action);
+        let make = || {
+            let held = Arc::new(self.book.holds.keys().copied().collect());
+            (action, Holds::new(held, &self.vrps.clone().unwrap_or_default(), action))
+        };
+        self.holds.get_or_insert_with(make).1.clone()
+    }
+
+    /// Brings the alarms and the files up to date.
+    pub fn report_and_save(&mut self, alarms: &Alarms) {
+        if self.save_at.is_some_and(|at| at <= Instant::now()) {
+            let failure = BOOK.write_json(&self.state_dir.join(BOOK.0), &self.book).err();
+            self.save_at = failure.is_some().then(|| Instant::now() + SAVE_RETRY);
+            alarms.set(AlarmKind::CannotSave, "holds", failure.map(|error| format!("{error:#}")));
+        }
+        if let Some(outcome) = self.census.save(&self.state_dir) {
+            alarms.set(AlarmKind::CannotSave, "route ages", outcome.err().map(|error| format!("{error:#}")));
+        }
+        for (kind, watched) in [(AlarmKind::Downgrade, false), (AlarmKind::WatchedDowngrade, true)] {
+            let events = self.book.events.iter().filter(|event| event.watched == watched);
+            alarms.replace(kind, events.map(|event| (event.range.to_string(), event.in_words())));
+        }
+    }
+
+    fn edit(&mut self) -> &mut Book {
+        self.save_at.get_or_insert_with(Instant::now);
+        Arc::make_mut(&mut self.book)
+    }
+}
+
+/// The ranges that are watched, or in which a router has a route that `counts`.
+fn events(
+    ranges: &[Range],
+    vrps: &VrpTable,
+    settings: &Settings,
+    routers: &Routers,
+    counts: impl Fn(&Origination) -> bool,
+) -> Vec<Event> {
+    let mut found = vec![Vec::new(); ranges.len()];
+    for router in routers {
+        let Some(engine) = &lock(router).engine else { continue };
+        for (range, routes) in ranges.iter().zip(&mut found) {
+            let hit = |route: &Origination| counts(route) && range.holds(vrps, route.prefix, route.origin);
+            routes.extend(engine.originations(range.prefix).filter(hit).map(|route| (route.prefix, route.origin)));
+        }
+    }
+    let (now, mut events) = (input::now(), Vec::new());
+    for (range, mut routes) in ranges.iter().zip(found) {
+        for part in range.parts_in(&settings.watch) {
+            let within = routes.extract_if(.., |(prefix, _)| part.prefix.contains(*prefix)).collect();
+            events.push(Event::new(now, part, true, within));
+        }
+        if !routes.is_empty() {
+            events.push(Event::new(now, range.clone(), false, routes));
+        }
+    }
+    events
+}
