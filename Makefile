@@ -23,6 +23,8 @@ CONTAINERLAB := PYTHONPATH=integration $(VENV)/python -m netlab.containerlab
 demo:
 	@integration/lab demo --speaker $(SPEAKER)
 
+# The lab takes the binary that `cargo test` built. `cargo build` would compile another.
+test: export ROUTEWARDEN = $(abspath $(or $(CARGO_TARGET_DIR),target))/debug/routewarden
 test:
 	@integration/tools build lab test browser gobgp bird frr gobgp:sid
 	cargo test --workspace

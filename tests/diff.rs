@@ -32,7 +32,8 @@ fn rows(outcome: Outcome) -> Vec<String> {
 
 #[test]
 fn case_study_1_a_new_roa_makes_the_routes_of_others_invalid() {
-    let routes = "173.251.0.0/17 1 6128\n173.251.91.0/24 1 53725\n173.251.54.0/24 1 13599\n173.251.200.0/24 1 7\n";
+    let routes =
+        "173.251.0.0/17 1 6128\n173.251.91.0/24 1 53725\n173.251.54.0/24 1 13599\n173.251.200.0/24 1 7\n";
     let hit = |prefix, origin| json!({"prefix": prefix, "origin": origin, "from": "not-found", "to": "invalid-origin"});
     let expected = json!({
         "added": 1, "removed": 0, "ipv4": counts(0, 0, 1 << 15), "ipv6": counts(0, 0, 0),
@@ -51,7 +52,7 @@ fn case_study_2_a_deleted_roa_under_a_covering_one() {
         json!([{"prefix": "79.139.96.0/24", "origin": 51813, "from": "valid", "to": "invalid-origin"}])
     );
     let table = rows(diff(&old, COVERING, route, &[]));
-    let row = "valid-to-invalid 79.139.96.0/24 24 AS51813 removed 79.139.96.0/24 AS51813 79.139.96.0/19-20 AS43782 1";
+    let row = "valid-to-invalid 79.139.96.0/24 24 AS51813 removed 79.139.96.0/24-24 AS51813 79.139.96.0/19-20 AS43782 1";
     assert!(table.contains(&row.to_string()), "{table:#?}");
 }
 
@@ -86,7 +87,9 @@ fn the_worst_comes_first_and_real_routes_before_all() {
     let (old, new) = (format!("{OVERWRITTEN}{DELETED}{COVERING}"), format!("{COVERING}{MISCONFIGURED}"));
     let order = |routes| {
         let firsts = rows(diff(&old, &new, routes, &[])).into_iter();
-        firsts.filter_map(|row| Some(row.split(' ').next().filter(|word| word.contains("-to-"))?.to_string())).collect::<Vec<_>>()
+        firsts
+            .filter_map(|row| Some(row.split(' ').next().filter(|word| word.contains("-to-"))?.to_string()))
+            .collect::<Vec<_>>()
     };
     assert_eq!(order(""), ["valid-to-invalid", "not-found-to-invalid", "valid-to-not-found"]);
     assert_eq!(order("196.6.174.0/23 37688\n")[0], "valid-to-not-found");
@@ -140,14 +143,16 @@ fn the_picture_in_the_docs_is_what_the_command_draws() {
     let (scratch, docs) = (Scratch::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/docs/case-study-1.svg"));
     let routes = "173.251.0.0/17 6128\n173.251.91.0/24 53725\n173.251.54.0/24 13599\n";
     diff("", MISCONFIGURED, routes, &["--svg", &scratch.path("drawn.svg")]).text();
-    let [drawn, shown] = [&scratch.path("drawn.svg"), docs].map(|path| std::fs::read_to_string(path).unwrap());
+    let [drawn, shown] =
+        [&scratch.path("drawn.svg"), docs].map(|path| std::fs::read_to_string(path).unwrap());
     assert_eq!(drawn, shown);
 }
 
 #[test]
 fn the_snapshots_of_july_2025_differ_by_9_added_and_6_removed() {
     let Some(folder) = shared("data/vrp") else { return };
-    let [old, new] = ["093135", "100145"].map(|time| format!("{}/rpki-client-20250720T{time}Z.json.bz2", folder.display()));
+    let [old, new] = ["093135", "100145"]
+        .map(|time| format!("{}/rpki-client-20250720T{time}Z.json.bz2", folder.display()));
     let found = run(&["diff", &old, &new, "--format", "json"], "").objects().remove(0);
     assert_eq!((&found["added"], &found["removed"]), (&json!(9), &json!(6)));
 }

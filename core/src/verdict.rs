@@ -3,8 +3,8 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use crate::{
-    AsPath, Asn, Aspa, AspaTable, Holds, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable, Policy, Prefix,
-    Relationship, Rov, VrpTable, aspa::Leak,
+    AsPath, Asn, Aspa, AspaTable, Holds, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable, Policy,
+    Prefix, Relationship, Rov, VrpTable, aspa::Leak,
 };
 
 /// Everything that routes are judged against.

@@ -55,7 +55,8 @@ impl Vrp {
         if prefix.contains(self.prefix) {
             return Some(*self);
         }
-        (self.prefix.contains(prefix) && prefix.length() <= self.max_length).then_some(Vrp { prefix, ..*self })
+        (self.prefix.contains(prefix) && prefix.length() <= self.max_length)
+            .then_some(Vrp { prefix, ..*self })
     }
 
     pub fn prefix(&self) -> Prefix {

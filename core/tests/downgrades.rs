@@ -29,8 +29,10 @@ fn small_space(family: Family) -> Vec<Prefix> {
 
 fn any_vrp(random: &mut Rng, space: &[Prefix]) -> Vrp {
     // The short prefixes come last, and are the ones that overlap.
-    let prefix = space[random.usize(..space.len()).max(random.usize(..space.len())).max(random.usize(..space.len()))];
-    Vrp::new(prefix, random.u8(prefix.length()..=prefix.family().width()).into(), Asn(random.u32(..4))).unwrap()
+    let prefix =
+        space[random.usize(..space.len()).max(random.usize(..space.len())).max(random.usize(..space.len()))];
+    Vrp::new(prefix, random.u8(prefix.length()..=prefix.family().width()).into(), Asn(random.u32(..4)))
+        .unwrap()
 }
 
 #[test]
@@ -41,7 +43,8 @@ fn ranges_and_counts_agree_with_brute_force() {
         let family = Family::ALL[random.usize(..2)];
         let space = small_space(family);
         let pool: Vec<Vrp> = (0..random.usize(..14)).map(|_| any_vrp(random, &space)).collect();
-        let [old, new] = [(); 2].map(|()| pool.iter().copied().filter(|_| random.bool()).collect::<VrpTable>());
+        let [old, new] =
+            [(); 2].map(|()| pool.iter().copied().filter(|_| random.bool()).collect::<VrpTable>());
         let mut diff = Diff::between(&old, &new);
         let mut any_resource = |_| match random.u8(..3) {
             0 => Resource::Origin(Asn(random.u32(1..4))),
@@ -53,18 +56,26 @@ fn ranges_and_counts_agree_with_brute_force() {
         }
 
         let mut expected = Totals::default();
-        for (&prefix, origin) in space.iter().flat_map(|prefix| (1..5).map(move |asn| (prefix, Some(Asn(asn))))) {
+        for (&prefix, origin) in
+            space.iter().flat_map(|prefix| (1..5).map(move |asn| (prefix, Some(Asn(asn)))))
+        {
             let change = Downgrade::between(old.validate(prefix, origin), new.validate(prefix, origin));
             let named = origin.filter(|_| change != Some(Downgrade::NotFoundToInvalid));
-            let change = change.filter(|_| only.is_empty() || only.iter().any(|only| only.holds(prefix, named)));
-            let ranges: Vec<_> = diff.ranges.iter().filter(|range| range.holds(&new, prefix, origin)).collect();
+            let change =
+                change.filter(|_| only.is_empty() || only.iter().any(|only| only.holds(prefix, named)));
+            let ranges: Vec<_> =
+                diff.ranges.iter().filter(|range| range.holds(&new, prefix, origin)).collect();
             let found: Vec<_> = ranges.iter().map(|range| range.change).collect();
             assert_eq!(found, Vec::from_iter(change), "seed {seed}: {prefix} {origin:?}");
             for range in ranges {
                 let (with, without) = if named.is_some() { (&old, &new) } else { (&new, &old) };
                 assert!(with.contains(&range.cause) && !without.contains(&range.cause), "seed {seed}");
-                assert_eq!(VrpTable::from_iter([range.cause]).validate(prefix, origin) == Rov::Valid, named.is_some());
-                let covers = range.covering.is_some_and(|vrp| new.contains(&vrp) && vrp.prefix().contains(prefix));
+                assert_eq!(
+                    VrpTable::from_iter([range.cause]).validate(prefix, origin) == Rov::Valid,
+                    named.is_some()
+                );
+                let covers =
+                    range.covering.is_some_and(|vrp| new.contains(&vrp) && vrp.prefix().contains(prefix));
                 assert_eq!(covers, range.change == Downgrade::ValidToInvalid, "seed {seed}");
             }
             seen.extend(change);
@@ -72,12 +83,15 @@ fn ranges_and_counts_agree_with_brute_force() {
                 Some(Downgrade::ValidToInvalid) => expected.valid_to_invalid += 1,
                 Some(Downgrade::ValidToNotFound) => expected.valid_to_not_found += 1,
                 // No VRP names AS4.
-                Some(_) if prefix.is_host() && origin == Some(Asn(4)) => expected.newly_covered_addresses += 1,
+                Some(_) if prefix.is_host() && origin == Some(Asn(4)) => {
+                    expected.newly_covered_addresses += 1
+                }
                 _ => {}
             }
         }
         assert_eq!(diff.totals(family), expected, "seed {seed}");
-        let covered = space.iter().filter(|prefix| prefix.is_host() && new.covering(**prefix).next().is_some());
+        let covered =
+            space.iter().filter(|prefix| prefix.is_host() && new.covering(**prefix).next().is_some());
         assert_eq!(new.covered_addresses(family), covered.count() as u128, "seed {seed}");
     }
     assert_eq!(seen.len(), Downgrade::ALL.len());
@@ -92,7 +106,10 @@ fn a_17_with_max_length_22_is_63_prefixes() {
 #[test]
 fn counts_go_past_128_bits() {
     let (all, none) = (vrps(&[("::/0", 128, 1), ("::/0", 128, 2)]), vrps(&[]));
-    assert_eq!(Diff::between(&all, &none).totals(Family::Ipv6).valid_to_not_found, (Count::ONE << 130) - 2);
+    assert_eq!(
+        Diff::between(&all, &none).totals(Family::Ipv6).valid_to_not_found,
+        (Count::ONE << 130u32) - 2u128
+    );
     assert_eq!(Diff::between(&none, &all).totals(Family::Ipv6).newly_covered_addresses, Count::ONE << 128);
 }
 
@@ -101,11 +118,20 @@ fn the_guard_s_table_admits_held_routes_and_changes_no_other() {
     let space = small_space(Family::Ipv4);
     for seed in 0..500 {
         let random = &mut Rng::with_seed(seed);
-        let [vrps, held] = [(); 2].map(|()| Arc::new((0..4).map(|_| any_vrp(random, &space)).collect::<VrpTable>()));
-        let tables = Tables { holds: Holds::new(held.clone(), &vrps, Action::Accept), vrps, ..Tables::default() };
-        for (&prefix, origin) in space.iter().flat_map(|prefix| (1..5).map(move |asn| (prefix, Some(Asn(asn))))) {
-            let refused = tables.vrps.validate(prefix, origin).is_invalid() && held.validate(prefix, origin) != Rov::Valid;
-            assert_eq!(tables.guard_vrps().validate(prefix, origin).is_invalid(), refused, "seed {seed}: {prefix}");
+        let [vrps, held] =
+            [(); 2].map(|()| Arc::new((0..4).map(|_| any_vrp(random, &space)).collect::<VrpTable>()));
+        let tables =
+            Tables { holds: Holds::new(held.clone(), &vrps, Action::Accept), vrps, ..Tables::default() };
+        for (&prefix, origin) in
+            space.iter().flat_map(|prefix| (1..5).map(move |asn| (prefix, Some(Asn(asn)))))
+        {
+            let refused = tables.vrps.validate(prefix, origin).is_invalid()
+                && held.validate(prefix, origin) != Rov::Valid;
+            assert_eq!(
+                tables.guard_vrps().validate(prefix, origin).is_invalid(),
+                refused,
+                "seed {seed}: {prefix}"
+            );
         }
     }
 }

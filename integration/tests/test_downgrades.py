@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from bench import ATTACKER, DISCARDED, OWNER, TRANSIT, both_families, exact
+from bench import ATTACKER, DISCARDED, OWNER, TRANSIT, both_families, exact, length
 from netlab.sidecar import Vrp
 from netlab.waiting import eventually
 
@@ -31,7 +31,7 @@ def messages(bench):
 @both_families
 def test_a_deleted_roa_discards_nothing_while_a_new_hijack_is_stopped(bench, p):
     delete_the_tenants_roa(bench, p)
-    assert f"the VRP {p.hole} AS{TENANT} was removed" in messages(bench)
+    assert f"the VRP {p.hole}-{length(p.hole)} AS{TENANT} was removed" in messages(bench)
     eventually(lambda: bench.holders(p.hole), set())
     bench.upstream.announce(p.more_holes[0], ATTACKER)
     bench.expect_way(p.more_holes[0], DISCARDED)
@@ -86,8 +86,9 @@ def test_the_papers_case_studies_raise_alarms_and_cut_no_traffic(bench):
     for prefix, origin in routes.items():
         bench.upstream.announce(prefix, origin)
     bench.settle()
+    # The three not-found routes have been seen once they are in this file.
     ages = bench.sidecar.node.directory / "state/route-ages"
-    eventually(lambda: ages.exists() and ages.stat().st_size > 100, True)
+    eventually(lambda: ages.exists() and ages.stat().st_size > 80, True)
 
     careless = Vrp("173.251.0.0/17", 24, 6128)
     bench.set_vrps(covering, careless, *lacnic)

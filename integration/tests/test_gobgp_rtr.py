@@ -35,6 +35,7 @@ def test_a_wrong_origin_causes_no_update_downstream(bench, p):
 
 @both_families
 def test_a_change_of_vrps_takes_effect_both_ways(bench, p):
+    bench.sidecar.policy["downgrades"] = {"hold": "0s"}
     bench.start()
     bench.hijack()
     bench.expect_way(p.hole, DISCARDED)

@@ -9,6 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from netlab import tools
 
 HEADER = "ASN,IP Prefix,Max Length\n"
+NO_VRPS = '{"roas": []}'
 
 
 @pytest.fixture
@@ -42,7 +43,7 @@ def show(directory):
 def test_case_study_1_shows_details_to_the_pointer_and_the_keyboard(show):
     old = "<img src=x onerror=alert(1)>.csv"
     files = {
-        old: HEADER,
+        old: NO_VRPS,
         "new.csv": HEADER + "AS6128,173.251.0.0/17,24\n",
         "routes": "173.251.0.0/17 6128\n173.251.91.0/24 53725\n173.251.54.0/24 13599\n",
     }
@@ -71,8 +72,8 @@ def test_a_48_under_a_24_is_large_enough_to_see_and_point_at(show):
 
 
 def test_a_folder_is_plotted_over_time(show):
-    rows = ["AS1,10.0.0.0/17,22\n", "", "AS1,10.0.0.0/17,22\n"]
-    files = {f"days/2013-12-{19 + day}.csv": HEADER + row for day, row in enumerate(rows)}
+    rows = [HEADER + "AS1,10.0.0.0/17,22\n", NO_VRPS, HEADER + "AS1,10.0.0.0/17,22\n"]
+    files = {f"days/2013-12-{19 + day}.csv": row for day, row in enumerate(rows)}
     page = show(files, "days")
     page.locator("svg [tabindex]", has_text="63 IPv4 pairs").hover()
     expect(page.locator("figcaption")).to_contain_text("2013-12-20")

@@ -176,17 +176,22 @@ impl pb::routewarden_server::Routewarden for Service {
     }
 
     async fn list_holds(&self, _: Request<pb::ListHoldsRequest>) -> Reply<Items<pb::Hold>> {
-        let (book, lasts) = (lock(&self.0.book).clone(), self.0.config.borrow().file.downgrades.hold.seconds());
+        let (book, lasts) =
+            (lock(&self.0.book).clone(), self.0.config.borrow().file.downgrades.hold.seconds());
         streamed(book.holds.iter().map(|(vrp, since)| hold(vrp, since + lasts)).collect())
     }
 
-    async fn release_holds(&self, request: Request<pb::ReleaseHoldsRequest>) -> Reply<pb::ReleaseHoldsResponse> {
+    async fn release_holds(
+        &self,
+        request: Request<pb::ReleaseHoldsRequest>,
+    ) -> Reply<pb::ReleaseHoldsResponse> {
         let resource = request.get_ref().resource.parse().map_err(Status::invalid_argument)?;
         match self.order(|reply| Order::Release { resource, reply }).await? {
             (0, 0) => Err(Status::not_found(format!("there is no hold or downgrade within {resource}"))),
-            (holds, downgrades) => {
-                Ok(Response::new(pb::ReleaseHoldsResponse { holds: holds as u64, downgrades: downgrades as u64 }))
-            }
+            (holds, downgrades) => Ok(Response::new(pb::ReleaseHoldsResponse {
+                holds: holds as u64,
+                downgrades: downgrades as u64,
+            })),
         }
     }
 

@@ -45,8 +45,9 @@ pub async fn release(Release { sidecar, resource, format }: Release) -> Result<(
     let reply = sidecar.connect().await?.release_holds(request).await.map_err(failed)?.into_inner();
     match format {
         Format::Json => output::print_json([reply]),
-        Format::Table => {
-            output::print_text(&format!("holds ended: {}; alarms cleared: {}\n", reply.holds, reply.downgrades))
-        }
+        Format::Table => output::print_text(&format!(
+            "holds ended: {}; alarms cleared: {}\n",
+            reply.holds, reply.downgrades
+        )),
     }
 }

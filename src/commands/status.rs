@@ -40,7 +40,8 @@ pub async fn run(args: Args) -> Result<()> {
     let mut client = args.sidecar.connect().await?;
     let (router, format) = (args.router.unwrap_or_default(), args.format);
     if args.overrides {
-        print_list(client.list_overrides(pb::ListOverridesRequest { router }).await, format, print_overrides).await
+        print_list(client.list_overrides(pb::ListOverridesRequest { router }).await, format, print_overrides)
+            .await
     } else if args.rejected {
         let reply = client.list_rejected_routes(pb::ListRejectedRoutesRequest { router }).await;
         print_list(reply, format, print_rejected).await
@@ -137,6 +138,8 @@ fn print_downgrades(downgrades: Vec<pb::Downgrade>) -> Result<()> {
 }
 
 fn print_holds(holds: Vec<pb::Hold>) -> Result<()> {
-    let rows = holds.into_iter().map(|hold| [hold.prefix, hold.max_length.to_string(), format!("AS{}", hold.asn), hold.until]);
+    let rows = holds
+        .into_iter()
+        .map(|hold| [hold.prefix, hold.max_length.to_string(), format!("AS{}", hold.asn), hold.until]);
     output::print_table(&["PREFIX", "MAX LENGTH", "ORIGIN", "UNTIL"], rows)
 }

@@ -43,7 +43,8 @@ impl Event {
     /// Forgets the routes that have recovered. Returns whether anything is left to tell.
     fn update(&mut self, vrps: &VrpTable) -> bool {
         let from = if self.range.change == Downgrade::NotFoundToInvalid { Rov::NotFound } else { Rov::Valid };
-        self.routes.retain(|(prefix, origin)| Downgrade::between(from, vrps.validate(*prefix, *origin)).is_some());
+        self.routes
+            .retain(|(prefix, origin)| Downgrade::between(from, vrps.validate(*prefix, *origin)).is_some());
         !self.routes.is_empty() || (self.watched && self.range.stands(vrps))
     }
 }
@@ -67,7 +68,9 @@ impl Book {
         let standing: VrpTable = covered().next().iter().flat_map(|_| self.holds.keys()).copied().collect();
         for range in covered() {
             let prefix = range.prefix;
-            holds.extend(stable.under(prefix).filter(|route| range.holds(new, route.prefix(), Some(route.asn()))));
+            holds.extend(
+                stable.under(prefix).filter(|route| range.holds(new, route.prefix(), Some(route.asn()))),
+            );
             // A route that lost its VRP a while ago turns invalid only now.
             let earlier = standing.covering(prefix).chain(standing.under(prefix));
             holds.extend(earlier.filter_map(|vrp| vrp.narrowed(prefix)));

@@ -49,7 +49,9 @@ impl Stable<'_> {
     /// Whether one of them, other than a default route, covers a prefix.
     pub fn covers(&self, prefix: Prefix) -> bool {
         let mut above = std::iter::successors(prefix.parent(), |above| above.parent());
-        above.any(|above| !above.is_default() && self.under(above).next().is_some_and(|route| route.prefix() == above))
+        above.any(|above| {
+            !above.is_default() && self.under(above).next().is_some_and(|route| route.prefix() == above)
+        })
     }
 }
 
@@ -80,7 +82,8 @@ impl Census {
             let state = lock(router);
             let Some(engine) = state.engine.as_ref().filter(|_| state.ready) else { continue };
             ready += 1;
-            for route in engine.not_found().filter_map(|route| Some(Vrp::exact(route.prefix, route.origin?))) {
+            for route in engine.not_found().filter_map(|route| Some(Vrp::exact(route.prefix, route.origin?)))
+            {
                 seen.extend(Some(route).filter(|route| seen.last() != Some(route)));
             }
         }
@@ -134,7 +137,8 @@ mod tests {
 
     #[test]
     fn a_route_keeps_its_age_through_one_miss_and_a_restart() {
-        let [a, b, c] = ["10.0.0.0/16", "10.0.1.0/24", "10.1.0.0/16"].map(|text| Vrp::exact(text.parse().unwrap(), Asn(1)));
+        let [a, b, c] = ["10.0.0.0/16", "10.0.1.0/24", "10.1.0.0/16"]
+            .map(|text| Vrp::exact(text.parse().unwrap(), Asn(1)));
         let (folder, mut census) = (tempfile::tempdir().unwrap(), Census::default());
         census.update(vec![a, b, c], true, 0);
         census.update(vec![a], true, 1);

@@ -18,11 +18,11 @@ use std::{
 
 use routewarden_core::{Action, Diff, Holds, Origination, Range, Resource, VrpTable};
 
+use self::census::Census;
 pub use self::{
     book::{Book, Event},
     settings::Settings,
 };
-use self::census::Census;
 use crate::{
     alarms::{AlarmKind, Alarms},
     input,
@@ -107,7 +107,8 @@ impl Downgrades {
         self.census.take_if_due(settings, routers, now);
         let ready = || routers.iter().all(|router| lock(router).ready);
         if let Some(vrps) = self.vrps.clone()
-            && let Some((_, ranges)) = self.unmatched.take_if(|(since, _)| ready() || since.elapsed() > PATIENCE)
+            && let Some((_, ranges)) =
+                self.unmatched.take_if(|(since, _)| ready() || since.elapsed() > PATIENCE)
         {
             // The new guard may have refused them by now.
             let found = events(&ranges, &vrps, settings, routers, |_| true);
@@ -171,7 +172,9 @@ fn events(
         let Some(engine) = &lock(router).engine else { continue };
         for (range, routes) in ranges.iter().zip(&mut found) {
             let hit = |route: &Origination| counts(route) && range.holds(vrps, route.prefix, route.origin);
-            routes.extend(engine.originations(range.prefix).filter(hit).map(|route| (route.prefix, route.origin)));
+            routes.extend(
+                engine.originations(range.prefix).filter(hit).map(|route| (route.prefix, route.origin)),
+            );
         }
     }
     let (now, mut events) = (input::now(), Vec::new());

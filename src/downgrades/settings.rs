@@ -36,7 +36,11 @@ impl Default for Settings {
 
 impl Settings {
     pub fn brake(&self) -> BrakeSettings {
-        BrakeSettings { percent: self.brake_percent, minimum: self.brake_minimum, seconds: self.brake_time.seconds() }
+        BrakeSettings {
+            percent: self.brake_percent,
+            minimum: self.brake_minimum,
+            seconds: self.brake_time.seconds(),
+        }
     }
 
     /// For how many seconds an alarm stands. Even with no hold, it must last until someone looks.

@@ -30,11 +30,17 @@ impl Axis {
         let (low, high) = (values.clone().fold(f64::MAX, f64::min), values.fold(0.0, f64::max));
         let rough = ((high - low) / 4.0).max(high / 1e5).max(1.0);
         let power = 10f64.powf(rough.log10().floor());
-        let step = [1.0, 2.0, 5.0].map(|factor| factor * power).into_iter().find(|step| *step >= rough).unwrap_or(10.0 * power);
+        let step = [1.0, 2.0, 5.0]
+            .map(|factor| factor * power)
+            .into_iter()
+            .find(|step| *step >= rough)
+            .unwrap_or(10.0 * power);
         let first = (low.min(high) / step).floor() as i64;
         let last = ((high / step).ceil() as i64).max(first + 1);
-        let (unit, suffix) =
-            [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")].into_iter().find(|(unit, _)| high >= *unit).unwrap_or((1.0, ""));
+        let (unit, suffix) = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")]
+            .into_iter()
+            .find(|(unit, _)| high >= *unit)
+            .unwrap_or((1.0, ""));
         let decimals = (unit / step).log10().ceil().max(0.0) as usize;
         let label = |value: f64| format!("{:.decimals$}{suffix}", value / unit);
         Axis((first..=last).map(|index| index as f64 * step).map(|value| (value, label(value))).collect())
@@ -49,7 +55,12 @@ impl Axis {
             1..=5 => 10u32.pow(mark as u32 - 1).to_string(),
             _ => format!("1e{}", mark - 1),
         };
-        Axis((0..=highest.div_ceil(step)).map(|index| index * step).map(|mark| (mark as f64, label(mark))).collect())
+        Axis(
+            (0..=highest.div_ceil(step))
+                .map(|index| index * step)
+                .map(|mark| (mark as f64, label(mark)))
+                .collect(),
+        )
     }
 
     /// The place of a count on a logarithmic axis that has room for zero.

@@ -38,7 +38,8 @@ pub struct Summary {
 }
 
 impl Summary {
-    pub const HEADER: [&str; 4] = ["Family", "Valid to invalid", "Valid to not-found", "Newly covered addresses"];
+    pub const HEADER: [&str; 4] =
+        ["Family", "Valid to invalid", "Valid to not-found", "Newly covered addresses"];
 
     pub fn of(diff: &Diff) -> Summary {
         let totals = Family::ALL.map(|family| diff.totals(family));
@@ -46,8 +47,10 @@ impl Summary {
     }
 
     pub fn row(&self, family: Family) -> [String; 4] {
-        let Totals { valid_to_invalid, valid_to_not_found, newly_covered_addresses } = self.totals[family as usize];
-        let [a, b, c] = [valid_to_invalid, valid_to_not_found, newly_covered_addresses].map(|count| count.to_string());
+        let Totals { valid_to_invalid, valid_to_not_found, newly_covered_addresses } =
+            self.totals[family as usize];
+        let [a, b, c] =
+            [valid_to_invalid, valid_to_not_found, newly_covered_addresses].map(|count| count.to_string());
         [family.to_string(), a, b, c]
     }
 }
@@ -85,7 +88,8 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    pub const HEADER: [&str; 8] = ["Change", "Prefix", "Lengths", "Origin", "Cause", "Still covered by", "Except", "Routes"];
+    pub const HEADER: [&str; 8] =
+        ["Change", "Prefix", "Lengths", "Origin", "Cause", "Still covered by", "Except", "Routes"];
 
     pub fn new(diff: Diff, new: &VrpTable, routes: Vec<Route>) -> Comparison {
         let mut hit: Vec<&Route> = routes.iter().filter(|route| route.change().is_some()).collect();
@@ -96,7 +100,8 @@ impl Comparison {
             under.filter(|route| range.holds(new, route.prefix, route.origin)).count()
         };
         let summary = Summary::of(&diff);
-        let mut findings: Vec<_> = diff.ranges.into_iter().map(|range| Finding { routes: count(&range), range }).collect();
+        let mut findings: Vec<_> =
+            diff.ranges.into_iter().map(|range| Finding { routes: count(&range), range }).collect();
         findings.sort_unstable_by_key(|Finding { range, routes }| {
             let size = (range.prefix.family(), range.prefix.length());
             (*routes == 0, range.change, Reverse(*routes), size, range.prefix, range.origin)

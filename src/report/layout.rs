@@ -33,14 +33,18 @@ impl Layout {
     /// A layout down to the length `deepest`, in which each of `shown`, with its lengths, can be seen.
     pub fn new(frame: Frame, root: Prefix, deepest: u8, shown: &[(Prefix, u8, u8)]) -> Layout {
         let all = root.length()..=deepest + 1;
-        let mut rows: BTreeSet<u8> = shown.iter().flat_map(|(prefix, min, max)| [prefix.length(), *min, max + 1]).collect();
+        let mut rows: BTreeSet<u8> =
+            shown.iter().flat_map(|(prefix, min, max)| [prefix.length(), *min, max + 1]).collect();
         rows.extend([root.length(), deepest + 1]);
         rows.extend(all.clone().filter(|_| all.len() <= MOST_ROWS + 1));
         rows.retain(|length| all.contains(length));
-        let mut layout = Layout { frame, root, rows: rows.into_iter().collect(), cuts: Vec::new(), widened: false };
+        let mut layout =
+            Layout { frame, root, rows: rows.into_iter().collect(), cuts: Vec::new(), widened: false };
         let prefixes = || shown.iter().map(|(prefix, ..)| *prefix).chain([root]);
-        layout.cuts = Vec::from_iter(prefixes().flat_map(|prefix| layout.span(prefix)).collect::<BTreeSet<_>>());
-        layout.widened = prefixes().any(|prefix| 0.5f64.powi((prefix.length() - root.length()).into()) < NARROWEST);
+        layout.cuts =
+            Vec::from_iter(prefixes().flat_map(|prefix| layout.span(prefix)).collect::<BTreeSet<_>>());
+        layout.widened =
+            prefixes().any(|prefix| 0.5f64.powi((prefix.length() - root.length()).into()) < NARROWEST);
         layout
     }
 
@@ -91,7 +95,9 @@ impl Layout {
 
     /// The first and last length of each row, and the middle of its left edge.
     pub fn rows(&self) -> impl Iterator<Item = (u8, u8, (f64, f64))> {
-        self.rows.windows(2).map(|row| (row[0], row[1] - 1, self.point(0.0, (self.down(row[0]) + self.down(row[1])) / 2.0)))
+        self.rows
+            .windows(2)
+            .map(|row| (row[0], row[1] - 1, self.point(0.0, (self.down(row[0]) + self.down(row[1])) / 2.0)))
     }
 
     pub fn row_height(&self) -> f64 {

@@ -47,8 +47,13 @@ pub fn timeline_page(snapshots: &[Snapshot]) -> String {
 }
 
 fn page(title: &str, body: Markup) -> String {
-    let hash = |text: &str| BASE64_STANDARD.encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()));
-    let policy = format!("default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'", hash(STYLE), hash(SCRIPT));
+    let hash =
+        |text: &str| BASE64_STANDARD.encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()));
+    let policy = format!(
+        "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'",
+        hash(STYLE),
+        hash(SCRIPT)
+    );
     let page = html! {
         (DOCTYPE)
         html lang="en" {

@@ -20,8 +20,16 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub const HEADER: [&str; 8] =
-        ["Time", "Added", "Removed", "Valid to invalid", "Valid to not-found", "Covered IPv4", "Covered IPv6 /48s", "File"];
+    pub const HEADER: [&str; 8] = [
+        "Time",
+        "Added",
+        "Removed",
+        "Valid to invalid",
+        "Valid to not-found",
+        "Covered IPv4",
+        "Covered IPv6 /48s",
+        "File",
+    ];
 
     pub fn row(&self) -> [String; 8] {
         let of_change = |count: fn(&Summary) -> String| self.change.as_ref().map(count).unwrap_or_default();
@@ -29,8 +37,12 @@ impl Snapshot {
             show_time(self.time),
             of_change(|change| change.added.to_string()),
             of_change(|change| change.removed.to_string()),
-            of_change(|change| change.totals.iter().map(|totals| totals.valid_to_invalid).sum::<Count>().to_string()),
-            of_change(|change| change.totals.iter().map(|totals| totals.valid_to_not_found).sum::<Count>().to_string()),
+            of_change(|change| {
+                change.totals.iter().map(|totals| totals.valid_to_invalid).sum::<Count>().to_string()
+            }),
+            of_change(|change| {
+                change.totals.iter().map(|totals| totals.valid_to_not_found).sum::<Count>().to_string()
+            }),
             self.covered_units(Family::Ipv4).to_string(),
             self.covered_units(Family::Ipv6).to_string(),
             self.name.clone(),
@@ -43,7 +55,11 @@ impl Snapshot {
     }
 
     fn point(&self, y: f64, count: Count, what: &str) -> Point {
-        Point { x: self.time as f64, y, detail: format!("{}, {}: {count} {what}", show_time(self.time), self.name) }
+        Point {
+            x: self.time as f64,
+            y,
+            detail: format!("{}, {}: {count} {what}", show_time(self.time), self.name),
+        }
     }
 }
 
@@ -67,7 +83,12 @@ fn covered(snapshots: &[Snapshot], family: Family, time: &Axis) -> Markup {
     };
     let points: Vec<Point> = snapshots.iter().map(point).collect();
     let up = Axis::around(points.iter().map(|point| point.y));
-    panel(&format!("{what} that are invalid for some origin"), time, &up, &[Series { name: what.into(), points }])
+    panel(
+        &format!("{what} that are invalid for some origin"),
+        time,
+        &up,
+        &[Series { name: what.into(), points }],
+    )
 }
 
 fn downgraded(snapshots: &[Snapshot], family: Family, time: &Axis) -> Markup {
@@ -88,8 +109,10 @@ fn downgraded(snapshots: &[Snapshot], family: Family, time: &Axis) -> Markup {
 }
 
 fn time_axis(snapshots: &[Snapshot]) -> Axis {
-    let [first, last] = [snapshots.first(), snapshots.last()].map(|end| end.map_or(0, |snapshot| snapshot.time));
+    let [first, last] =
+        [snapshots.first(), snapshots.last()].map(|end| end.map_or(0, |snapshot| snapshot.time));
     let shown = if last - first >= 3 * 86_400 { 0..10 } else { 5..16 };
-    let mark = |time: i64| (time as f64, show_time(time).get(shown.clone()).unwrap_or_default().replace('T', " "));
+    let mark =
+        |time: i64| (time as f64, show_time(time).get(shown.clone()).unwrap_or_default().replace('T', " "));
     Axis((0..=3).map(|third| mark(first + (last - first) * third / 3)).collect())
 }

@@ -27,10 +27,12 @@ struct Content<'a> {
 
 impl<'a> Content<'a> {
     fn under(comparison: &'a Comparison, root: Prefix) -> Self {
-        let mut ranges: Vec<_> = comparison.findings.iter().filter_map(|finding| finding.range.part_under(root)).collect();
+        let mut ranges: Vec<_> =
+            comparison.findings.iter().filter_map(|finding| finding.range.part_under(root)).collect();
         let allowing = comparison.added.iter().filter(|vrp| !vrp.is_as0());
         let mut added: Vec<_> = allowing.filter_map(|vrp| Some((vrp.narrowed(root)?, vrp))).collect();
-        let mut routes: Vec<_> = comparison.routes.iter().filter(|route| root.contains(route.prefix)).collect();
+        let mut routes: Vec<_> =
+            comparison.routes.iter().filter(|route| root.contains(route.prefix)).collect();
         routes.sort_by_key(|route| (route.change().is_none(), route.change(), route.prefix.length()));
         let partial = ranges.len().max(added.len()).max(routes.len()) > MOST_SHAPES;
         ranges.truncate(MOST_SHAPES);
@@ -40,13 +42,19 @@ impl<'a> Content<'a> {
     }
 
     fn layout(&self, root: Prefix) -> Layout {
-        let mut shown: Vec<_> = self.ranges.iter().map(|range| (range.prefix, range.min_length, range.max_length)).collect();
-        shown.extend(self.added.iter().map(|(vrp, _)| (vrp.prefix(), vrp.prefix().length(), vrp.max_length())));
+        let mut shown: Vec<_> =
+            self.ranges.iter().map(|range| (range.prefix, range.min_length, range.max_length)).collect();
+        shown.extend(
+            self.added.iter().map(|(vrp, _)| (vrp.prefix(), vrp.prefix().length(), vrp.max_length())),
+        );
         let hit = self.routes.iter().filter(|route| route.change().is_some());
         shown.extend(hit.map(|route| (route.prefix, route.prefix.length(), route.prefix.length())));
         // Nothing longer is routed, unless the VRPs or the routes say otherwise.
         let routed = if root.family() == Family::Ipv4 { 24 } else { 48 };
-        let ends = self.ranges.iter().map(|range| if range.origin.is_some() { range.max_length } else { range.min_length });
+        let ends = self
+            .ranges
+            .iter()
+            .map(|range| if range.origin.is_some() { range.max_length } else { range.min_length });
         let ends = ends.chain(self.added.iter().map(|(vrp, _)| vrp.max_length()));
         let deepest = ends.chain(self.routes.iter().map(|route| route.prefix.length())).fold(routed, u8::max);
         Layout::new(FRAME, root, deepest.max(root.length() + 2).min(root.family().width()), &shown)
@@ -57,7 +65,8 @@ pub fn draw(comparison: &Comparison, root: Prefix) -> Markup {
     let content = Content::under(comparison, root);
     let layout = content.layout(root);
     let last = root.subtree().end().address();
-    let (left, right, foot) = (FRAME.centre - FRAME.width / 2.0, FRAME.centre + FRAME.width / 2.0, FRAME.top + FRAME.height + 18.0);
+    let (left, right, foot) =
+        (FRAME.centre - FRAME.width / 2.0, FRAME.centre + FRAME.width / 2.0, FRAME.top + FRAME.height + 18.0);
     let labelled = (14.0 / layout.row_height()).ceil() as usize;
     let notes = [
         (layout.widened, "Narrow ranges are widened."),
@@ -106,7 +115,8 @@ fn pattern(change: Downgrade) -> Markup {
 }
 
 fn region(layout: &Layout, range: &Range) -> Markup {
-    let outline = |prefix: &Prefix| layout.outline(*prefix, range.min_length.max(prefix.length()), range.max_length);
+    let outline =
+        |prefix: &Prefix| layout.outline(*prefix, range.min_length.max(prefix.length()), range.max_length);
     let path: String = [&range.prefix].into_iter().chain(&range.except).map(outline).collect();
     html! {
         path.range tabindex="0" d=(path) fill={ "url(#" (range.change) ")" } fill-rule="evenodd" stroke=(colour::INK) stroke-width="0.5" {

@@ -62,10 +62,17 @@ pub struct Config {
 
 impl Config {
     /// Hands the VRPs to the RTR server first, so that a router's task finds them there.
-    fn publish(file: &PolicyFile, sources: &Sources, downgrades: &mut Downgrades, rtr: &RtrListener) -> Arc<Config> {
+    fn publish(
+        file: &PolicyFile,
+        sources: &Sources,
+        downgrades: &mut Downgrades,
+        rtr: &RtrListener,
+    ) -> Arc<Config> {
         let config = Config {
             file: file.clone(),
-            tables: sources.tables().map(|tables| Tables { holds: downgrades.holds(file.policy.on_held), ..tables }),
+            tables: sources
+                .tables()
+                .map(|tables| Tables { holds: downgrades.holds(file.policy.on_held), ..tables }),
             table_sources: sources.addresses(),
             rtr: rtr.server(),
         };
@@ -224,7 +231,9 @@ impl Supervisor {
             alarms.set(AlarmKind::CannotListen, "rtr", failure.map(|error| format!("{error:#}")));
         }
         if self.rtr.take_change() || tables_changed || holds_changed || policy_changed {
-            let config = block_in_place(|| Config::publish(&self.file, &self.sources, &mut self.downgrades, &self.rtr));
+            let config = block_in_place(|| {
+                Config::publish(&self.file, &self.sources, &mut self.downgrades, &self.rtr)
+            });
             self.shared.config.send_replace(config);
         }
         *lock(&self.shared.book) = self.downgrades.book().clone();

@@ -364,7 +364,9 @@ impl<'a> Session<'a> {
 
     fn raise_concerns(&self) {
         let concerns = self.with_engine(|engine| engine.concerns());
-        let some = |prefixes: &[Prefix], what: &str| some_of(prefixes.iter()).map(|named| format!("{named}: {what}"));
+        let some = |prefixes: &[Prefix], what: &str| {
+            some_of(prefixes.iter()).map(|named| format!("{named}: {what}"))
+        };
         let over = |count: usize, what: &str| (count > 0).then(|| format!("{count} prefixes {what}"));
         for (kind, message) in [
             (

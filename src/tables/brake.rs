@@ -42,7 +42,9 @@ impl Braked {
     fn new(Stored { anchor, since, total, vrps }: Stored) -> Braked {
         let mut payload = Payload::default();
         let number = payload.anchors.number(anchor.as_deref().unwrap_or_default());
-        payload.set_entries(vrps.into_iter().map(|(vrp, expires)| VrpEntry { vrp, expires, anchor: number }).collect());
+        payload.set_entries(
+            vrps.into_iter().map(|(vrp, expires)| VrpEntry { vrp, expires, anchor: number }).collect(),
+        );
         Braked { anchor, since, total, payload: Arc::new(payload) }
     }
 
@@ -60,18 +62,30 @@ struct Stored {
 }
 
 /// What is held back once a source goes from `old`, with `braked` held back, to `new`.
-pub fn apply(settings: BrakeSettings, old: &Payload, braked: &[Braked], new: &Payload, now: i64) -> Vec<Braked> {
+pub fn apply(
+    settings: BrakeSettings,
+    old: &Payload,
+    braked: &[Braked],
+    new: &Payload,
+    now: i64,
+) -> Vec<Braked> {
     let payloads = || std::iter::once(old).chain(braked.iter().map(|braked| &*braked.payload));
     let mut removed = BTreeMap::<_, Vec<_>>::new();
     for payload in payloads().filter(|_| settings.seconds > 0) {
-        let gone = payload.vrps.changes(&new.vrps).filter(|(_, added)| !added).filter_map(|(vrp, _)| payload.find(&vrp));
+        let gone = payload
+            .vrps
+            .changes(&new.vrps)
+            .filter(|(_, added)| !added)
+            .filter_map(|(vrp, _)| payload.find(&vrp));
         for entry in gone.filter(|entry| !entry.expires.has_passed(now)) {
             removed.entry(payload.anchors.name(entry.anchor)).or_default().push((entry.vrp, entry.expires));
         }
     }
     let judge = |(anchor, vrps): (Option<&str>, Vec<_>)| {
         let of_anchor = |payload: &Payload| {
-            let counts = |entry: &VrpEntry| !entry.expires.has_passed(now) && payload.anchors.name(entry.anchor) == anchor;
+            let counts = |entry: &VrpEntry| {
+                !entry.expires.has_passed(now) && payload.anchors.name(entry.anchor) == anchor
+            };
             payload.entries().filter(counts).count()
         };
         let standing = braked.iter().find(|braked| braked.anchor.as_deref() == anchor);

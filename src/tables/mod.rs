@@ -170,7 +170,9 @@ impl Sources {
         };
         self.rpki_step.due = true;
         let sources = self.sources.iter_mut();
-        sources.map(|source| source.let_through(|braked| anchor.is_none_or(|name| is_named(name, braked)))).sum()
+        sources
+            .map(|source| source.let_through(|braked| anchor.is_none_or(|name| is_named(name, braked))))
+            .sum()
     }
 
     /// Returns when it is time to poll.
@@ -264,7 +266,13 @@ impl Sources {
     pub fn tables(&self) -> Option<Tables> {
         let (rpki, records) = self.rpki.clone().zip(self.records.as_ref())?;
         let stale = Stale { vrps: rpki.stale, path_end: records.stale.clone() };
-        Some(Tables { vrps: rpki.vrps, path_end: records.table.clone(), aspas: rpki.aspas, stale, ..Tables::default() })
+        Some(Tables {
+            vrps: rpki.vrps,
+            path_end: records.table.clone(),
+            aspas: rpki.aspas,
+            stale,
+            ..Tables::default()
+        })
     }
 
     /// The keys that may sign path-end records, once enough has loaded.

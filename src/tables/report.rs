@@ -19,7 +19,8 @@ pub fn provenance(sources: &[SourceState], vrp: &Vrp) -> (Vec<String>, Vec<Strin
                 let mut found = std::iter::once(payload)
                     .chain(source.held_back())
                     .filter_map(|payload| Some((payload, payload.find(vrp)?)));
-                let Some((payload, entry)) = found.find(|(_, entry)| !entry.expires.has_passed(input::now())) else {
+                let Some((payload, entry)) = found.find(|(_, entry)| !entry.expires.has_passed(input::now()))
+                else {
                     continue;
                 };
                 anchors.extend(payload.anchors.name(entry.anchor).map(String::from));
@@ -57,7 +58,8 @@ impl Sources {
             (state.settings.name.clone(), format!("its data is more than {limit} old; {outcome}"))
         });
         alarms.replace(AlarmKind::StaleTable, stale);
-        let brakes = states().flat_map(|state| state.braked.iter().map(|braked| (&state.settings.name, braked)));
+        let brakes =
+            states().flat_map(|state| state.braked.iter().map(|braked| (&state.settings.name, braked)));
         let brakes = brakes.map(|(name, braked)| {
             let (count, total) = (braked.count(), braked.total);
             let until = input::show_time(braked.since + self.brake.seconds);

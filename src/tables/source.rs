@@ -12,7 +12,12 @@ use std::{
 use anyhow::Result;
 use tokio::sync::Notify;
 
-use super::{Contents, Loaded, Location, OnStale, Payload, SourceSettings, brake::{self, BrakeSettings, Braked}, kept, remote::Remote};
+use super::{
+    Contents, Loaded, Location, OnStale, Payload, SourceSettings,
+    brake::{self, BrakeSettings, Braked},
+    kept,
+    remote::Remote,
+};
 use crate::{input, watched::Watched};
 
 /// A full table changes every few seconds, and is written to disk about once a minute.
@@ -90,7 +95,14 @@ impl Source {
         let addresses = addresses.unwrap_or_default();
         let braked = copy.as_deref().map(brake::read).unwrap_or_default();
         Source {
-            state: SourceState { settings: settings.clone(), loaded, error: None, stale: false, addresses, braked },
+            state: SourceState {
+                settings: settings.clone(),
+                loaded,
+                error: None,
+                stale: false,
+                addresses,
+                braked,
+            },
             feed: Feed::start(settings, news),
             copy,
             unsaved: false,
@@ -184,8 +196,8 @@ impl Source {
         // A copy must never lack VRPs that only an unsaved brake keeps.
         let outcome = if self.brake_unsaved { brake::write(copy, &self.state.braked) } else { Ok(()) };
         self.brake_unsaved = outcome.is_err();
-        let outcome =
-            outcome.and_then(|()| kept::write(copy, &self.state.settings.name, loaded, &self.state.addresses));
+        let outcome = outcome
+            .and_then(|()| kept::write(copy, &self.state.settings.name, loaded, &self.state.addresses));
         self.unsaved = outcome.is_err();
         let pause = Duration::from_secs((loaded.contents.count() / RECORDS_SAVED_PER_SECOND) as u64);
         self.next_save = Instant::now() + if self.unsaved { pause.max(SAVE_RETRY) } else { pause };

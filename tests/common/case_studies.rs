@@ -8,9 +8,16 @@ pub const OVERWRITING: &str = "AS37600,2c0f:f668::/32,32,afrinic\n";
 
 /// As many pairs of prefix and origin as LACNIC lost. The paper does not list them.
 pub fn lacnic() -> String {
-    (0..4217).map(|n| format!("AS{},200.{}.{}.0/24,24,lacnic\n", 27_000 + n % 300, n / 256, n % 256)).collect()
+    (0..4217)
+        .map(|n| format!("AS{},200.{}.{}.0/24,24,lacnic\n", 27_000 + n % 300, n / 256, n % 256))
+        .collect()
 }
 
+/// CSV with no rows is refused as cut short, so an empty table is JSON.
 pub fn csv(rows: &str) -> String {
-    format!("ASN,IP Prefix,Max Length,Trust Anchor\n{rows}")
+    if rows.is_empty() {
+        r#"{"roas": []}"#.into()
+    } else {
+        format!("ASN,IP Prefix,Max Length,Trust Anchor\n{rows}")
+    }
 }

@@ -39,8 +39,8 @@ fn case_studies_1_to_3_raise_alarms_with_their_causes_for_what_is_watched() {
     set(&sidecar, &format!("{MISCONFIGURED}{COVERING}{OVERWRITING}"));
     for cause in [
         "173.251.91.0/24 (/24-32) from other origins: not-found to invalid: the VRP 173.251.0.0/17-24 AS6128 was added",
-        "valid to invalid: the VRP 79.139.96.0/24 AS51813 was removed, and 79.139.96.0/19-20 AS43782 still covers it",
-        "valid to not-found: the VRP 196.6.174.0/23 AS37688 was removed",
+        "valid to invalid: the VRP 79.139.96.0/24-24 AS51813 was removed, and 79.139.96.0/19-20 AS43782 still covers it",
+        "valid to not-found: the VRP 196.6.174.0/23-23 AS37688 was removed",
     ] {
         sidecar.expect_alarm("watched-downgrade", cause);
     }

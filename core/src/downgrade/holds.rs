@@ -21,10 +21,13 @@ impl Holds {
         for vrp in held.as_slice().iter().filter(|vrp| action != Action::Reject && !vrp.is_as0()) {
             match vrps.covering(vrp.prefix()).next() {
                 Some(_) => extra.push(*vrp),
-                None => extra.extend(outermost(vrps.under(vrp.prefix())).filter_map(|inner| vrp.narrowed(inner.prefix()))),
+                None => extra.extend(
+                    outermost(vrps.under(vrp.prefix())).filter_map(|inner| vrp.narrowed(inner.prefix())),
+                ),
             }
         }
-        let guard = (!extra.is_empty()).then(|| Arc::new(vrps.as_slice().iter().copied().chain(extra).collect()));
+        let guard =
+            (!extra.is_empty()).then(|| Arc::new(vrps.as_slice().iter().copied().chain(extra).collect()));
         Holds { vrps: held, guard }
     }
 

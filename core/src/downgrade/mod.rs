@@ -72,6 +72,8 @@ impl VrpTable {
     /// The number of addresses that any VRP covers.
     pub fn covered_addresses(&self, family: Family) -> Count {
         let of_family = self.as_slice().iter().filter(|vrp| vrp.prefix().family() == family);
-        sweep::outermost(of_family).map(|vrp| range::prefixes_under(vrp.prefix(), family.width(), family.width())).sum()
+        sweep::outermost(of_family)
+            .map(|vrp| range::prefixes_under(vrp.prefix(), family.width(), family.width()))
+            .sum()
     }
 }

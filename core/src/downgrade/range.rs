@@ -97,8 +97,11 @@ impl Range {
         if resources.iter().any(|resource| resource.holds(self.prefix, self.origin)) {
             return vec![self.clone()];
         }
-        let mut inner: Vec<Prefix> =
-            resources.iter().filter_map(Resource::prefix).filter(|prefix| self.prefix.covers(*prefix)).collect();
+        let mut inner: Vec<Prefix> = resources
+            .iter()
+            .filter_map(Resource::prefix)
+            .filter(|prefix| self.prefix.covers(*prefix))
+            .collect();
         inner.sort();
         inner.dedup_by(|later, earlier| earlier.contains(*later));
         inner.into_iter().filter_map(|prefix| self.part_under(prefix)).collect()
@@ -135,7 +138,9 @@ impl Range {
         match (self.origin, self.covering) {
             (None, _) => format!("the VRP {} was added", self.cause),
             (_, None) => format!("the VRP {} was removed", self.cause),
-            (_, Some(covering)) => format!("the VRP {} was removed, and {covering} still covers it", self.cause),
+            (_, Some(covering)) => {
+                format!("the VRP {} was removed, and {covering} still covers it", self.cause)
+            }
         }
     }
 }

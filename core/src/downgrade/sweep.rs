@@ -62,7 +62,8 @@ impl Node {
     /// The lengths lost under `prefix`, and how, if no further VRP has a say.
     fn loss(&self, prefix: Prefix) -> Option<(u8, u8, Downgrade)> {
         let (min, max) = (self.refused_from.max(prefix.length()), self.cause.max_length());
-        let change = if self.covering.is_some() { Downgrade::ValidToInvalid } else { Downgrade::ValidToNotFound };
+        let change =
+            if self.covering.is_some() { Downgrade::ValidToInvalid } else { Downgrade::ValidToNotFound };
         (min <= max).then_some((min, max, change))
     }
 

@@ -52,13 +52,16 @@ impl Engine {
     /// The routes at or under a prefix.
     pub fn originations(&self, under: Prefix) -> impl Iterator<Item = Origination> {
         let prefixes = self.rib.range(under.subtree());
-        prefixes.flat_map(|(prefix, routes)| routes.iter().filter_map(|route| self.origination(*prefix, route)))
+        prefixes
+            .flat_map(|(prefix, routes)| routes.iter().filter_map(|route| self.origination(*prefix, route)))
     }
 
     /// The routes that are accepted and not-found, in the order of their prefixes.
     pub fn not_found(&self) -> impl Iterator<Item = Origination> {
         let counts = |route: &&Stored| {
-            route.imported.is_some() && route.verdict.rov == Rov::NotFound && route.verdict.action != Action::Reject
+            route.imported.is_some()
+                && route.verdict.rov == Rov::NotFound
+                && route.verdict.action != Action::Reject
         };
         self.rib.iter().flat_map(move |(prefix, routes)| {
             routes.iter().filter(counts).filter_map(|route| self.origination(*prefix, route))

@@ -130,9 +130,9 @@ impl Engine {
             rules.hole(cover, &self.destination(prefix), between.filter_map(|(_, above)| above.hole.as_ref()))
         });
         let claims_exception = routes.iter().any(|route| route.verdict.exception.is_some());
-        let own_invalid = routes
-            .iter()
-            .any(|route| route.verdict.action == Action::Accept && route.verdict.rov.is_invalid() && !route.verdict.held);
+        let own_invalid = routes.iter().any(|route| {
+            route.verdict.action == Action::Accept && route.verdict.rov.is_invalid() && !route.verdict.held
+        });
         Some(Suspect { cover: cover.map(|cover| cover.prefix), hole, claims_exception, own_invalid })
     }
 

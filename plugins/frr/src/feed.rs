@@ -193,7 +193,8 @@ impl FeedState {
                 (Feed::PrePolicy, Some(route)) if self.last_imported != Some((session, prefix)) => {
                     if peer.session.is_internal() || route.next_hop != Some(address) {
                         self.doubt(prefix, RESOLUTION);
-                    } else if !self.resolved.contains(&address) && self.sessions_changed.elapsed() < SETTLING {
+                    } else if !self.resolved.contains(&address) && self.sessions_changed.elapsed() < SETTLING
+                    {
                         self.doubt(prefix, SETTLING);
                     }
                 }

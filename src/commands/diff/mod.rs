@@ -73,7 +73,12 @@ fn compare(args: &Args, new_path: &Path) -> Result<bool> {
     for file in &args.routes {
         input::read_routes(file, |prefix, path| {
             let origin = path.origin();
-            let route = Route { prefix, origin, from: old.validate(prefix, origin), to: new.validate(prefix, origin) };
+            let route = Route {
+                prefix,
+                origin,
+                from: old.validate(prefix, origin),
+                to: new.validate(prefix, origin),
+            };
             // The origin of an empty path is the local AS, which we are not told.
             let wanted = !path.is_local()
                 && (draws || route.change().is_some())

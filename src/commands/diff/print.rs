@@ -79,7 +79,10 @@ pub fn tables(comparison: &Comparison, with_routes: bool) -> Result<()> {
     }
 }
 
-pub fn print_upper(header: &[&str], rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>) -> Result<()> {
+pub fn print_upper(
+    header: &[&str],
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
+) -> Result<()> {
     let header: Vec<String> = header.iter().map(|name| name.to_uppercase()).collect();
     output::print_table(&header.iter().map(String::as_str).collect::<Vec<_>>(), rows)
 }

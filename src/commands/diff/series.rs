@@ -28,13 +28,20 @@ pub fn run(args: &Args) -> Result<bool> {
         let diff = old.map(|old| args.diff(&old, &new));
         downgraded |= diff.as_ref().is_some_and(|diff| !diff.ranges.is_empty());
         let covered = covered(args, &new);
-        snapshots.push(Snapshot { name: name_of(&path), time, covered, change: diff.as_ref().map(Summary::of) });
+        snapshots.push(Snapshot {
+            name: name_of(&path),
+            time,
+            covered,
+            change: diff.as_ref().map(Summary::of),
+        });
         old = Some(new);
     }
     write(&args.svg, || report::timeline_svg(&snapshots))?;
     write(&args.html, || report::timeline_page(&snapshots))?;
     let printed = match args.format {
-        Format::Json => output::print_json(snapshots.windows(2).filter_map(|pair| object(&pair[0], &pair[1]))),
+        Format::Json => {
+            output::print_json(snapshots.windows(2).filter_map(|pair| object(&pair[0], &pair[1])))
+        }
         Format::Table => print_upper(&Snapshot::HEADER, snapshots.iter().map(Snapshot::row)),
     };
     unless_closed(printed).map(|()| downgraded)
@@ -81,7 +88,10 @@ fn list(folder: &Path) -> Result<Vec<(i64, PathBuf)>> {
     for entry in std::fs::read_dir(folder).with_context(unreadable)? {
         let path = entry.with_context(unreadable)?.path();
         let name = name_of(&path);
-        if path.is_dir() || name.starts_with('.') || [".md", ".html", ".svg"].iter().any(|end| name.ends_with(end)) {
+        if path.is_dir()
+            || name.starts_with('.')
+            || [".md", ".html", ".svg"].iter().any(|end| name.ends_with(end))
+        {
             continue;
         }
         let time = match time_in(&name) {
@@ -101,7 +111,9 @@ fn time_in(name: &str) -> Option<i64> {
         let mut rest = text;
         let mut field = |width: usize| {
             let from = rest.strip_prefix(['-', '_', '.', ':', 'T', ' ']).unwrap_or(rest);
-            let (digits, after) = from.split_at_checked(width).filter(|(digits, _)| digits.bytes().all(|byte| byte.is_ascii_digit()))?;
+            let (digits, after) = from
+                .split_at_checked(width)
+                .filter(|(digits, _)| digits.bytes().all(|byte| byte.is_ascii_digit()))?;
             rest = after;
             Some(digits.to_string())
         };

@@ -84,7 +84,8 @@ pub async fn run(args: Args) -> Result<()> {
     let tls = identity.map(|(chain, key)| tls::server_config(&chain, &key)).transpose()?;
     let _held = StateDir::at(&args.state_dir).lock()?;
     let alarms = Alarms::default();
-    let mut sources = Sources::open(&settings, &args.state_dir.join("keys"), &alarms)?;
+    let mut sources = Sources::open(&settings, &args.state_dir.join("keys"))?;
+    sources.start(&alarms)?;
     let records = StoredLedger::open(&args.state_dir)?;
     let repository = Arc::new(Mutex::new(Repository { records, keys: sources.keys(), listing: None }));
     let listener =
