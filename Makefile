@@ -18,7 +18,7 @@ FRR_JOBS := --numprocesses=14
 SLICE := $(TESTS)/test_holes.py $(TESTS)/test_lifecycle.py
 CONTAINERLAB := PYTHONPATH=integration $(VENV)/python -m netlab.containerlab
 
-.PHONY: demo test matrix scenarios replay containerlab containerlab-files lint
+.PHONY: demo test matrix bench faults churn fuzz scenarios replay containerlab containerlab-files lint
 
 demo:
 	@integration/lab demo --speaker $(SPEAKER)
@@ -36,6 +36,18 @@ test:
 
 matrix:
 	@integration/matrix
+
+bench:
+	@integration/lab bench
+
+faults:
+	@for speaker in gobgp gobgp-session bird frr; do integration/lab faults --speaker $$speaker || exit; done
+
+churn:
+	@integration/lab churn --speaker $(SPEAKER)
+
+fuzz:
+	@fuzz/run
 
 scenarios:
 	@test -d $(LAB_SHARED)/scenarios || \
@@ -59,9 +71,10 @@ containerlab-files:
 lint:
 	@integration/tools build lab lint
 	cargo fmt --all --check
+	rustfmt --check --edition 2024 fuzz/targets/*.rs
 	cargo clippy --workspace --all-targets -- -D warnings
 	cargo check --workspace
-	shellcheck .ci/run integration/tools integration/matrix \
+	shellcheck .ci/run fuzz/run integration/tools integration/matrix \
 		integration/containerlab/check integration/containerlab/node/*
 	$(VENV)/ruff format --check
 	$(VENV)/ruff check

@@ -27,6 +27,7 @@ keywords! {
         OwnRouteInvalid = "own-route-invalid",
         MaxHoles = "max-holes",
         MaxAnnouncements = "max-announcements",
+        Damped = "damped",
         ProtectedRoute = "protected-route",
         InjectFailed = "inject-failed",
         RefreshWithheld = "refresh-withheld",

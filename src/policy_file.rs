@@ -60,6 +60,8 @@ struct Keys {
     rovpp: Rovpp,
     #[serde(default)]
     downgrades: downgrades::Settings,
+    #[serde(default)]
+    damping: DampingKeys,
     rtr: Option<Listener>,
     http: Option<Listener>,
     #[serde(default)]
@@ -87,6 +89,12 @@ struct InvalidKeys {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+struct DampingKeys {
+    half_life: Option<Span>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 struct PathEndKeys {
     depth: Depth,
     pin: Vec<Pin>,
@@ -109,9 +117,14 @@ impl PolicyFile {
     pub fn load(given: &Path) -> Result<Self> {
         let path = std::path::absolute(given).with_context(|| format!("cannot find {}", given.display()))?;
         let text = input::read_text(&path)?;
-        let keys: Keys = input::parse_toml(given, &text)?;
+        Self::parse(given, path, &text)
+    }
+
+    /// `given` names the file in errors, and `path` is where it is.
+    pub fn parse(given: &Path, path: PathBuf, text: &str) -> Result<Self> {
+        let keys: Keys = input::parse_toml(given, text)?;
         let place = |span: std::ops::Range<usize>| {
-            format!("{}, line {}", given.display(), input::line_of(&text, span.start))
+            format!("{}, line {}", given.display(), input::line_of(text, span.start))
         };
         let directory = path.parent().unwrap_or(Path::new("/"));
         let mut tables = TableSettings::default();
@@ -155,6 +168,7 @@ impl PolicyFile {
                 on_held: keys.downgrades.held,
                 depth: keys.path_end.depth,
                 rovpp: keys.rovpp,
+                half_life: keys.damping.half_life.map_or(usual.half_life, |span| span.0),
             },
             tables,
             downgrades: keys.downgrades,

@@ -134,3 +134,42 @@ async fn a_deep_state_directory_works_and_admits_one_sidecar() {
         assert!(second.code == Some(1) && second.stderr.contains("stop it first"), "{second:?}");
     }
 }
+
+#[tokio::test]
+async fn clients_that_stop_reading_hold_only_a_few_lists_and_stall_nothing() {
+    let sidecar = Sidecar::start("state");
+    let client = async || pb::routewarden_client::RoutewardenClient::new(sidecar.channel().await);
+    let status = async || client().await.get_status(pb::GetStatusRequest {}).await.unwrap().into_inner();
+    // The holds for these must be more than the connection buffers.
+    let row = |n: u32| format!("AS1,2001:db8:{:x}:{:x}::/64,64,arin\n", n >> 16, n & 0xffff);
+    let many: String = (0..150_000).map(row).collect();
+    sidecar.scratch.file("vrps.csv", format!("{VRPS}{many}"));
+    eventually(async || status().await.ready.then_some(())).await;
+    sidecar.scratch.file("vrps.csv", VRPS);
+    eventually(async || client().await.confirm_removals(pb::ConfirmRemovalsRequest::default()).await.ok())
+        .await;
+
+    let mut unread = Vec::new();
+    for _ in 0..4 {
+        unread.push(client().await.list_holds(pb::ListHoldsRequest {}).await.unwrap());
+    }
+    let list = async || client().await.list_holds(pb::ListHoldsRequest {}).await;
+    assert_eq!(list().await.unwrap_err().code(), Code::ResourceExhausted);
+    sidecar.scratch.file("vrps.csv", format!("{VRPS}{}", row(1)));
+    eventually(async || (status().await.vrps == 2).then_some(())).await;
+    drop(unread);
+    eventually(async || list().await.ok()).await;
+}
+
+#[tokio::test]
+async fn a_connection_past_the_limit_is_closed() {
+    let sidecar = Sidecar::start("state");
+    drop(sidecar.channel().await);
+    let connect =
+        |_| std::os::unix::net::UnixStream::connect(sidecar.scratch.path("state/api.sock")).unwrap();
+    let idle: Vec<_> = (0..64).map(connect).collect();
+    let status = || run(&["status", "--config", &sidecar.policy], "").code;
+    assert_eq!(status(), Some(1));
+    drop(idle);
+    eventually(async || (status() == Some(0)).then_some(())).await;
+}

@@ -1,6 +1,6 @@
 //! The operator's choices, as the decision code needs them.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, time::Duration};
 
 use serde::Deserialize;
 
@@ -108,6 +108,8 @@ pub struct Policy {
     pub on_held: Action,
     pub depth: Depth,
     pub rovpp: Rovpp,
+    /// The time in which the penalty for a flap halves. With zero, nothing is damped.
+    pub half_life: Duration,
 }
 
 impl Policy {
@@ -120,6 +122,7 @@ impl Policy {
             on_held: Action::Reject,
             depth: Depth::default(),
             rovpp: Rovpp::default(),
+            half_life: Duration::from_secs(900),
         }
     }
 }

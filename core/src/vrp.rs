@@ -146,6 +146,9 @@ impl FromIterator<Vrp> for VrpTable {
 }
 
 impl VrpTable {
+    /// The most VRPs that one source may give.
+    pub const LIMIT: usize = 10_000_000;
+
     /// Every VRP once, sorted by prefix.
     pub fn as_slice(&self) -> &[Vrp] {
         &self.vrps

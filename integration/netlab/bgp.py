@@ -16,6 +16,7 @@ ADD_PATH_SEND = 2
 AS_TRANS = 23456
 HEADER_SIZE = 19
 HOLD_TIME = 90
+RESTART_TIME, STILL_FORWARDS = 60, 0x80
 # So many of the longest prefixes leave room for the attributes in a message of 4,096 bytes.
 PREFIXES_PER_UPDATE = 160
 
@@ -39,11 +40,15 @@ def message(kind: int, body: bytes = b"") -> bytes:
     return b"\xff" * 16 + struct.pack("!HB", HEADER_SIZE + len(body), kind) + body
 
 
-def open_message(asn: int, identifier: str, family: int, add_path: bool) -> bytes:
+def open_message(
+    asn: int, identifier: str, family: int, add_path: bool, restarts: bool = False
+) -> bytes:
     multiprotocol = struct.pack("!BBHxB", 1, 4, AFI[family], 1)
     capabilities = multiprotocol + bytes([2, 0]) + struct.pack("!BBI", 65, 4, asn)
     if add_path:
         capabilities += struct.pack("!BBHBB", 69, 4, AFI[family], 1, ADD_PATH_SEND)
+    if restarts:
+        capabilities += struct.pack("!BBHHBB", 64, 6, RESTART_TIME, AFI[family], 1, STILL_FORWARDS)
     parameters = bytes([2, len(capabilities)]) + capabilities
     fixed = struct.pack("!BHH", 4, asn if asn < 1 << 16 else AS_TRANS, HOLD_TIME)
     body = fixed + socket.inet_aton(identifier) + bytes([len(parameters)]) + parameters

@@ -69,6 +69,12 @@ class Bird(Router):
         self.process.wait()
         kernel.flush(self.node, KERNEL_PROTOCOL)
 
+    def refilter(self, address: str) -> None:
+        pass
+
+    def remove_injected(self) -> None:
+        self.client("restart rw_session")
+
     def version(self) -> str:
         return self.client("show status")[0].split()[-1]
 

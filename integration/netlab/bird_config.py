@@ -26,13 +26,15 @@ def render(router: Router, hooked: bool, own: Mapping[str, Sequence[int]]) -> st
     if hooked:
         lines.append(f'include "{HOOK_FILE}";')
     lines.append("protocol device {}")
+    if router.native_rov:
+        lines += _rpki(router.native_rov)
     if any(each.relationship == Relationship.INTERNAL for each in router.neighbors):
         # The next hops of iBGP routes are looked up in BIRD's own table.
         lines.append("protocol direct { ipv4; ipv6; }")
     for family in (4, 6):
         lines += _own_routes(family, own)
         if router.forwards:
-            lines += _kernel(family, hooked)
+            lines += _kernel(family, hooked, router.forwards_only)
     for number, neighbor in enumerate(router.neighbors):
         lines += _session(f"{SESSION_PREFIX}{number}", router, neighbor, hooked)
     return "\n".join(lines) + "\n"
@@ -52,15 +54,27 @@ def _own_routes(family: int, own: Mapping[str, Sequence[int]]) -> list[str]:
     return _block(f"protocol static {OWN_PREFIX}{family}", body)
 
 
-def _kernel(family: int, hooked: bool) -> list[str]:
+def _rpki(port: int) -> list[str]:
+    tables = [f"roa{family} table vrps{family};" for family in (4, 6)]
+    channels = [f"roa{family} {{ table vrps{family}; }};" for family in (4, 6)]
+    return tables + _block("protocol rpki", [*channels, f"remote 127.0.0.1 port {port};"])
+
+
+def _kernel(family: int, hooked: bool, only: str | None) -> list[str]:
     # As on the other daemons, the operator's own routes are announced but not installed.
-    rules = [*(["rw_kernel();"] if hooked else []), "if source = RTS_BGP then accept;", "reject;"]
+    wanted = "source = RTS_BGP" + (f" && net.type = NET_IP4 && net ~ [{only}+]" if only else "")
+    rules = [*(["rw_kernel();"] if hooked else []), f"if {wanted} then accept;", "reject;"]
     channel = _block(f"ipv{family}", _block("export filter", rules, ";"), ";")
-    return _block(f"protocol kernel kernel{family}", ["scan time 5;", *channel])
+    return _block(
+        f"protocol kernel kernel{family}", [f"scan time {3600 if only else 5};", *channel]
+    )
 
 
 def _session(name: str, router: Router, neighbor: Neighbor, hooked: bool) -> list[str]:
     imports, exports = _import(neighbor), _export(router, neighbor)
+    if router.native_rov:
+        table = f"vrps{family_of(neighbor.address)}"
+        imports.insert(0, f"if roa_check({table}, net, bgp_path.last) = ROA_INVALID then reject;")
     if hooked:
         imports.insert(0, f"rw_import({neighbor.asn});")
         exports.insert(0, f"rw_export({neighbor.asn});")

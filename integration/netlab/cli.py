@@ -5,9 +5,10 @@ import os
 import resource
 import shutil
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
-from . import LabError, demo, replay, runner, sandbox, scenario, tools
+from . import LabError, benchmarks, demo, faults, replay, runner, sandbox, scenario, soak, tools
 from .network import Network
 from .router import Router, router_id
 from .speakers import SPEAKERS
@@ -62,6 +63,15 @@ def _parser() -> argparse.ArgumentParser:
     add("version", _version, "start the daemon, and print its version")
     table = add("replay", _replay, "send a full routing table through a router and its sidecar")
     table.add_argument("--limit", type=_positive, metavar="N", help="send only about N routes")
+    bench = add("bench", _bench, "measure speed and memory beside peers", mix=True)
+    bench.set_defaults(speaker="gobgp,bird,frr")
+    bench.add_argument("--only", action="append", choices=benchmarks.NAMES, help="repeatable")
+    bench.add_argument("--limit", type=_positive, metavar="N", help="use only about N routes")
+    faulty = add("faults", _faults, "inflict faults on a router and its sidecar while routes churn")
+    faulty.add_argument("--count", type=_positive, default=200, metavar="N")
+    faulty.add_argument("--seed", type=_positive, default=1, metavar="N")
+    churn = add("churn", _churn, "churn routes and VRPs, and fail unless memory ends flat")
+    churn.add_argument("--minutes", type=_positive, default=30, metavar="N")
     return parser
 
 
@@ -114,18 +124,49 @@ def _replay(options: argparse.Namespace) -> int:
     return sandbox.run(lambda scratch: replay.run(speaker, scratch / "replay", options.limit))
 
 
-def _version(options: argparse.Namespace) -> int:
-    tools.prepare([options.speaker.kind])
+def _bench(options: argparse.Namespace) -> int:
+    tools.prepare((each.kind for each in options.speaker), "test", "bench", "build", release=True)
+    tools.build_benchmarks()
+    names = options.only or benchmarks.NAMES
+    return sandbox.run(
+        lambda scratch: benchmarks.run(names, options.speaker, options.limit, scratch)
+    )
 
-    def work(scratch: Path) -> int:
-        with Network(scratch / "version") as network:
-            router = options.speaker(network.add_node("router"), 64500, router_id(0))
-            router.start(None)
-            print(router.version())
+
+def _faults(options: argparse.Namespace) -> int:
+    tools.prepare([options.speaker.kind], "test")
+    return _in_network(
+        lambda network: faults.run(network, options.speaker, options.seed, options.count)
+    )
+
+
+def _churn(options: argparse.Namespace) -> int:
+    tools.prepare([options.speaker.kind], release=True)
+    return _in_network(lambda network: soak.run(network, options.speaker, options.minutes))
+
+
+def _in_network(work: Callable[[Network], None]) -> int:
+    def run(scratch: Path) -> int:
+        try:
+            with Network(scratch / "lab") as network:
+                work(network)
+        except LabError as error:
+            raise LabError(f"{error}\nlab: configurations and logs are in {scratch}") from error
         shutil.rmtree(network.directory)
         return 0
 
-    return sandbox.run(work)
+    return sandbox.run(run)
+
+
+def _version(options: argparse.Namespace) -> int:
+    tools.prepare([options.speaker.kind])
+
+    def work(network: Network) -> None:
+        router = options.speaker(network.add_node("router"), 64500, router_id(0))
+        router.start(None)
+        print(router.version())
+
+    return _in_network(work)
 
 
 def _test(options: argparse.Namespace) -> int:

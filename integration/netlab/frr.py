@@ -94,6 +94,12 @@ class Frr(Router):
         for protocol in (kernel.BGP_PROTOCOL, STATICD_PROTOCOL):
             kernel.flush(self.node, protocol)
 
+    def refilter(self, address: str) -> None:
+        self.client(f"clear bgp ipv4 unicast {address} soft in")
+
+    def remove_injected(self) -> None:
+        self.client(f"clear bgp {SESSION_ADDRESS}")
+
     def version(self) -> str:
         return self.client("show version").split()[1]
 

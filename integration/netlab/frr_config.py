@@ -18,8 +18,19 @@ def render(router: Router, hook: str | None, own: Mapping[str, Sequence[int]]) -
     lines += _community_list("operator-marks", MARK.values())
     lines += _community_list("operator-uphill", [MARK[each] for each in UPHILL])
     for number, neighbor in enumerate(router.neighbors):
-        lines += _import(f"operator-in-{number}", neighbor, hook is not None)
+        lines += _import(f"operator-in-{number}", router, neighbor, hook is not None)
         lines += _export(f"operator-out-{number}", neighbor, hook is not None)
+    if router.native_rov:
+        transport = "" if router.version().startswith(("8.", "9.")) else "tcp "
+        lines += [
+            "rpki",
+            f" rpki cache {transport}127.0.0.1 {router.native_rov} preference 1",
+            "exit",
+        ]
+    if router.forwards_only:
+        lines.append(f"ip prefix-list operator-table permit {router.forwards_only} le 32")
+        entries = [["permit", "match ip address prefix-list operator-table"], ["deny"]]
+        lines += _route_map("operator-table", hook and "rw-table", entries)
     lines += [
         f"router bgp {router.asn}",
         f" bgp router-id {router.identifier}",
@@ -69,6 +80,8 @@ def _session(neighbor: Neighbor) -> list[str]:
 
 def _address_family(router: Router, family: int) -> list[str]:
     lines = [f" address-family ipv{family} unicast", "  maximum-paths 1", "  maximum-paths ibgp 1"]
+    if router.forwards_only:
+        lines.append("  table-map operator-table")
     for number, neighbor in enumerate(router.neighbors):
         if family_of(neighbor.address) == family:
             options = [
@@ -84,10 +97,12 @@ def _address_family(router: Router, family: int) -> list[str]:
     return [*lines, " exit-address-family"]
 
 
-def _import(name: str, neighbor: Neighbor, hooked: bool) -> list[str]:
+def _import(name: str, router: Router, neighbor: Neighbor, hooked: bool) -> list[str]:
     ip = "ipv6" if family_of(neighbor.address) == 6 else "ip"
     lists = [f"{ip} prefix-list {name} permit {prefix}" for prefix in neighbor.refused]
     entries = [["deny", f"match {ip} address prefix-list {name}"]] if lists else []
+    if router.native_rov:
+        entries.append(["deny", "match rpki invalid"])
     accept = ["permit", *(["set ipv6 next-hop prefer-global"] if ip == "ipv6" else [])]
     if neighbor.relationship in PREFERENCE:
         entries.append(["permit", "set comm-list operator-marks delete", "on-match next"])

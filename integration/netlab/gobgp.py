@@ -2,10 +2,11 @@
 
 import json
 import signal
+import time
 from collections.abc import Sequence
 from typing import Any
 
-from . import LabError, gobgp_config, tools
+from . import LabError, gobgp_config, kernel, tools
 from .gobgp_fib import FibHelper
 from .network import family_of
 from .router import OWN_PREFERENCE, ROUTEWARDEN_ASN, SESSION_ADDRESS, Router
@@ -44,7 +45,7 @@ class GoBgp(Router):
         options = ["-f", CONFIG, "--api-hosts", hosts, "--pprof-disable", "--log-plain"]
         self.process = self.node.spawn([tools.daemon("gobgpd"), *options], LOG)
         wait_until(self._is_configured, f"gobgpd in {self.node.name}", timeout=60)
-        if self.forwards:
+        if self.forwards and not self.forwards_only:
             self._fib = FibHelper(self.node, [tools.daemon("gobgp")])
 
     def reload(self, hook: str | None) -> None:
@@ -58,6 +59,20 @@ class GoBgp(Router):
         self.process.wait()
         if self._fib:
             self._fib.stop()
+
+    def refilter(self, address: str) -> None:
+        # The cache's change must have arrived first.
+        time.sleep(0.1)
+        self.node.spawn([tools.daemon("gobgp"), "neighbor", address, "softresetin"], LOG)
+
+    def remove_injected(self) -> None:
+        kernel.flush(self.node, kernel.ROUTEWARDEN_PROTOCOL)
+        # gobgpd deletes a route of ours only together with all the operator's.
+        own = self.originated()
+        for family in ("ipv4", "ipv6"):
+            self.client("global", "rib", "-a", family, "del", "all")
+        for prefix in own:
+            self.originate(prefix)
 
     def version(self) -> str:
         return self.node.run([tools.daemon("gobgpd"), "--version"]).split()[-1]

@@ -28,7 +28,9 @@ def render(router: Router, hook: str | None) -> str:
     pasted = _append_policy(hook or NO_HOOK, "import-policy-list", "operator-in")
     pasted = _append_policy(pasted, "export-policy-list", "operator-out")
     entries = [_session(neighbor) for neighbor in router.neighbors]
-    sessions = {"neighbors": entries} if entries else {}
+    sessions: Table = {"neighbors": entries} if entries else {}
+    if router.native_rov:
+        sessions["rpki-servers"] = [{"config": {"address": "127.0.0.1", "port": router.native_rov}}]
     return dumps(head) + pasted + dumps(_OperatorPolicy(router).table()) + dumps(sessions)
 
 
@@ -46,11 +48,13 @@ def _session(neighbor: Neighbor) -> Table:
     family = {
         "config": {"afi-safi-name": f"ipv{family_of(neighbor.address)}-unicast"},
         "add-paths": {"config": {"receive": neighbor.add_path}},
+        "mp-graceful-restart": {"config": {"enabled": neighbor.restarts}},
     }
     return {
         "config": {"neighbor-address": neighbor.address, "peer-as": neighbor.asn},
         "transport": {"config": {"passive-mode": neighbor.passive}},
         "timers": {"config": {"connect-retry": 1}},
+        "graceful-restart": {"config": {"enabled": neighbor.restarts}},
         "afi-safis": [family],
     }
 
@@ -79,7 +83,10 @@ class _OperatorPolicy:
         return {"defined-sets": sets, "policy-definitions": policies}
 
     def _import(self) -> list[Table]:
-        statements = []
+        statements: list[Table] = []
+        if self._router.native_rov:
+            invalid = {"bgp-conditions": {"rpki-validation-result": "invalid"}}
+            statements.append({"conditions": invalid, "actions": REJECT})
         for neighbor in self._router.neighbors:
             if neighbor.refused:
                 refused = self._neighbors([neighbor]) | self._prefixes(neighbor.refused)

@@ -5,8 +5,8 @@ import socket
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from . import bgp
 from .bgp import AsPath, Route
@@ -32,6 +32,9 @@ class Peer:
         #: Every announcement and withdrawal (None) received, unless `keeps_history` is off.
         self.history: list[tuple[str, Route | None]] = []
         self.keeps_history = True
+        #: If off, only the time of the last UPDATE is kept.
+        self.reads_routes = True
+        self._watcher: Callable[[str, Route | None], None] | None = None
         self.last_update = 0.0
         self.refresh_requests = 0
         self.sessions = 0
@@ -58,7 +61,7 @@ class Peer:
         threading.Thread(target=self._listen, args=[stream], daemon=True).start()
         threading.Thread(target=self._keep_alive, args=[self._down], daemon=True).start()
         self._send_everything()
-        self._send(bgp.withdrawal([], self.family))
+        self.send(bgp.withdrawal([], self.family))
 
     def disconnect(self) -> None:
         if self._socket:
@@ -86,14 +89,14 @@ class Peer:
         listed = [prefixes] if isinstance(prefixes, str) else prefixes
         with self._sending:
             self._announced[self._on_wire(path_id)].update(dict.fromkeys(listed, route))
-            self._send(bgp.announcement(listed, route, self.family, self._on_wire(path_id)))
+            self.send(bgp.announcement(listed, route, self.family, self._on_wire(path_id)))
 
     def withdraw(self, prefix: str, path_id: int = 1) -> None:
         """Works without a session too: the next one will not bring the prefix."""
         with self._sending:
             del self._announced[self._on_wire(path_id)][prefix]
             if self.is_up:
-                self._send(bgp.withdrawal([prefix], self.family, self._on_wire(path_id)))
+                self.send(bgp.withdrawal([prefix], self.family, self._on_wire(path_id)))
 
     def path(self, prefix: str) -> AsPath | None:
         route = self.table.get(prefix)
@@ -107,6 +110,15 @@ class Peer:
         """Every route that was ever announced to us for the prefix."""
         return [route for each, route in list(self.history) if each == prefix and route]
 
+    @contextmanager
+    def watched(self, watcher: Callable[[str, Route | None], None]) -> Iterator[None]:
+        """Tells `watcher` of each route as it arrives or goes."""
+        before, self.reads_routes, self._watcher = self.reads_routes, True, watcher
+        try:
+            yield
+        finally:
+            self.reads_routes, self._watcher = before, None
+
     def _on_wire(self, path_id: int) -> int | None:
         return path_id if self.entry.add_path else None
 
@@ -117,7 +129,9 @@ class Peer:
             connection.settimeout(10)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             connection.connect((self.router_address, BGP_PORT))
-            hello = bgp.open_message(self.asn, self._identifier, self.family, self.entry.add_path)
+            hello = bgp.open_message(
+                self.asn, self._identifier, self.family, self.entry.add_path, self.entry.restarts
+            )
             connection.sendall(hello)
             if _receive(stream)[0] == bgp.OPEN:
                 connection.sendall(bgp.message(bgp.KEEPALIVE))
@@ -144,7 +158,9 @@ class Peer:
             threading.Thread(target=self._send_everything, daemon=True).start()
         elif kind == bgp.UPDATE:
             self.last_update = time.monotonic()
-            for prefix, route in bgp.parse_update(body):
+            for prefix, route in bgp.parse_update(body) if self.reads_routes else ():
+                if watcher := self._watcher:
+                    watcher(prefix, route)
                 if self.keeps_history:
                     self.history.append((prefix, route))
                 if route:
@@ -155,7 +171,7 @@ class Peer:
     def _keep_alive(self, down: threading.Event) -> None:
         with suppress(OSError):
             while not down.wait(bgp.HOLD_TIME / 3):
-                self._send(bgp.message(bgp.KEEPALIVE))
+                self.send(bgp.message(bgp.KEEPALIVE))
 
     def _send_everything(self) -> None:
         with self._sending:
@@ -164,9 +180,9 @@ class Peer:
                 for prefix, route in routes.items():
                     grouped[route, path_id].append(prefix)
             for (route, path_id), prefixes in grouped.items():
-                self._send(bgp.announcement(prefixes, route, self.family, path_id))
+                self.send(bgp.announcement(prefixes, route, self.family, path_id))
 
-    def _send(self, data: bytes) -> None:
+    def send(self, data: bytes) -> None:
         with self._sending:
             if not self._socket or not self.is_up:
                 raise ConnectionError(f"the session of {self} is down")

@@ -1,30 +1,23 @@
 """Sends a full routing table through a router and its sidecar, and checks what comes out."""
 
-import bz2
 import json
-import lzma
-import re
 import shutil
 import subprocess
 import sys
 import time
 from collections import Counter, defaultdict
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from . import LabError, tools
+from . import LabError, real_table, tools
+from .benchmarks.figures import megabytes
 from .network import Network, family_of
-from .node import Process
 from .peer import Peer
 from .router import Relationship, Router
-from .sidecar import VRPS, timestamp
+from .sidecar import VRPS
 from .star import Star
 from .waiting import wait_until
 
-ROUTES_FILE = "data/routes/prefix-origin-20260619.tsv.xz"
-VRPS_FILE = "data/vrp/rpki-client-20250720T100145Z.json.bz2"
-VRP_COUNT = 723_524
 # The two files are 11 months apart, which makes far more holes than a router meets.
 MAX_HOLES = 20_000
 
@@ -64,7 +57,7 @@ Feed = dict[Batch, list[str]]
 
 
 def check_data() -> None:
-    for name in (ROUTES_FILE, VRPS_FILE):
+    for name in (real_table.ROUTES, real_table.VRPS):
         if not (tools.shared() / name).exists():
             raise LabError(f"{tools.shared() / name} is missing; docs/lab.md says what it is")
 
@@ -86,7 +79,7 @@ def run(speaker: type[Router], directory: Path, limit: int | None) -> int:
 def _replay(star: Star, feed: Feed) -> bool:
     sidecar = star.sidecar
     sent = sum(map(len, feed.values()))
-    sidecar.write(VRPS, _fresh_vrps())
+    sidecar.write(VRPS, real_table.fresh_vrps())
     accepted = _accepted_by_check(feed, sidecar.node.directory)
     feeders, downstream = _start(star, feed)
 
@@ -111,8 +104,8 @@ def _replay(star: Star, feed: Feed) -> bool:
         "prefixes check accepts": f"{len(accepted):,}",
         "prefixes downstream": f"{len(received):,}",
         "time to last UPDATE": f"{seconds:.1f} s",
-        "sidecar peak memory": _peak_memory(sidecar.process),
-        "router peak memory": _peak_memory(star.router.process),
+        "sidecar peak memory": f"{megabytes(sidecar.process):,.0f} MB",
+        "router peak memory": f"{megabytes(star.router.process):,.0f} MB",
         **{kind: f"{count:,}" for kind, count in router["overrides"].items()},
         "alarms": ", ".join(sorted(sidecar.alarms())) or "none",
     }
@@ -147,8 +140,8 @@ def _start(star: Star, feed: Feed) -> tuple[dict[tuple[int, int], Peer], list[Pe
     star.sidecar.start()
     star.sidecar.wait_until_ready(TIMEOUT)
     _say(f"Ready after {time.monotonic() - started:.1f} s.")
-    if (loaded := star.sidecar.status()["vrps"]) != VRP_COUNT:
-        raise LabError(f"the sidecar loaded {loaded:,} VRPs, expected {VRP_COUNT:,}")
+    if (loaded := star.sidecar.status()["vrps"]) != real_table.VRP_COUNT:
+        raise LabError(f"the sidecar loaded {loaded:,} VRPs, expected {real_table.VRP_COUNT:,}")
     return feeders, downstream
 
 
@@ -165,34 +158,12 @@ def _wait_until_done(star: Star, sent: int) -> None:
 
 
 def _read_feed(limit: int | None) -> Feed:
-    with lzma.open(tools.shared() / ROUTES_FILE, "rt") as file:
-        rows = file.readlines()
-    if limit and limit < len(rows):
-        # Runs of neighbouring rows keep holes with their covers; several runs reach both families.
-        size = min(limit, 500)
-        step = len(rows) // (limit // size)
-        rows = [row for start in range(0, len(rows), step) for row in rows[start : start + size]]
-        del rows[limit:]
     feed: Feed = defaultdict(list)
     origins: Counter[str] = Counter()
-    for row in rows:
-        prefix, origin = row.split()
-        feed[Batch(origins[prefix], family_of(prefix), int(origin))].append(prefix)
+    for prefix, origin in real_table.sample(real_table.routes(), limit):
+        feed[Batch(origins[prefix], family_of(prefix), origin)].append(prefix)
         origins[prefix] += 1
     return feed
-
-
-def _fresh_vrps() -> str:
-    """The VRP file as if it had just been built."""
-    text = bz2.decompress((tools.shared() / VRPS_FILE).read_bytes()).decode()
-    built = re.search(r'"buildtime": "([^"]+)"', text)
-    if not built:
-        raise LabError(f"{VRPS_FILE} has no build time")
-    now = datetime.now(UTC)
-    # A further day keeps the shortest-lived VRPs from expiring during the run.
-    shift = int((now - datetime.fromisoformat(built[1])).total_seconds()) + 86_400
-    text = text.replace(built[0], f'"buildtime": "{timestamp(now)}"', 1)
-    return re.sub(r'"expires": (\d+)', lambda found: f'"expires": {int(found[1]) + shift}', text)
 
 
 def _accepted_by_check(feed: Feed, directory: Path) -> set[str]:
@@ -208,13 +179,6 @@ def _accepted_by_check(feed: Feed, directory: Path) -> set[str]:
     if check.returncode != 0 or not accepted:
         raise LabError(f"`routewarden check` accepted {len(accepted)}, exit {check.returncode}")
     return accepted
-
-
-def _peak_memory(process: Process | None) -> str:
-    assert process
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    kibibytes = int(status.partition("VmHWM:")[2].split()[0])
-    return f"{kibibytes // 1024:,} MiB"
 
 
 def _say(text: str) -> None:

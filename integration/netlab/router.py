@@ -59,6 +59,8 @@ class Neighbor:
     passive: bool = True
     #: Whether the neighbour may send several paths for one prefix (RFC 7911).
     add_path: bool = False
+    #: Whether the neighbour may restart gracefully (RFC 4724).
+    restarts: bool = False
     #: Whether an internal neighbour gets our address as the next hop.
     next_hop_self: bool = False
     #: Prefixes that the operator's import filter rejects.
@@ -88,6 +90,10 @@ class Router(ABC):
         self.exports_local_routes = False
         #: Whether best paths are put in the kernel.
         self.forwards = True
+        #: If set, only the best paths under this IPv4 prefix are, and on GoBGP none.
+        self.forwards_only: str | None = None
+        #: The port on loopback of an RTR cache, by which the daemon does origin validation itself.
+        self.native_rov: int | None = None
         self.process: Process | None = None
 
     @abstractmethod
@@ -105,6 +111,14 @@ class Router(ABC):
     @abstractmethod
     def kill(self) -> None:
         """Ends the daemon without warning, and takes its routes from the kernel."""
+
+    @abstractmethod
+    def refilter(self, address: str) -> None:
+        """Has the daemon apply new VRPs to a neighbour's routes, unless it does so by itself."""
+
+    @abstractmethod
+    def remove_injected(self) -> None:
+        """Deletes the sidecar's routes, as an operator might."""
 
     @abstractmethod
     def version(self) -> str: ...

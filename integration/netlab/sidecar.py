@@ -51,6 +51,8 @@ class Sidecar:
         self.entries: dict[Router, Table] = {router: {}}
         #: What the VRP file holds beside its VRPs, such as `aspas`. `write_vrps` saves it.
         self.rpki: Table = {}
+        #: Further variables for the running sidecar, as NAME=VALUE.
+        self.environment: list[str] = []
         self.process: Process | None = None
 
     def write(self, name: str, text: str) -> None:
@@ -82,7 +84,7 @@ class Sidecar:
 
     def start(self) -> None:
         command: list[str | Path] = [tools.routewarden(), "run", "--config", self.policy_file]
-        self.process = self.node.spawn(command, LOG)
+        self.process = self.node.spawn(["env", *self.environment, *command], LOG)
 
     def wait_until_answering(self) -> None:
         wait_until(self._try_status, f"the sidecar in {self.node.name} to answer")

@@ -16,6 +16,8 @@ TOOLS = ROOT / "target/tools"
 SUITES = ("bookworm", "trixie", "trixie-bird3", "sid")
 PROGRAM_FOLDERS = ("usr/bin", "usr/sbin", "usr/lib/frr")
 
+_benchmarks: dict[str, str] = {}
+
 
 class UnavailableError(LabError):
     """The daemon that was asked for cannot be had on this machine."""
@@ -83,10 +85,20 @@ def prepare(kinds: Iterable[str], *needs: str, release: bool = False) -> None:
     for kind in wanted:
         if not has("bgpd" if kind == "frr" else kind):
             raise UnavailableError(f"{kind} from Debian {suite} cannot be had on this machine")
-    binary = shutil.which(given) if given else _build(release)
+    binary = shutil.which(given) if given else _build("--bin=routewarden", *["--release"] * release)
     if not binary:
         raise LabError(f'ROUTEWARDEN is "{given}", which is not a program')
     os.environ["ROUTEWARDEN"] = os.path.abspath(binary)
+
+
+def build_benchmarks() -> None:
+    for name in ("lookup", "engine"):
+        _benchmarks[name] = _build("--release", "--package=routewarden-core", f"--bench={name}")
+
+
+def benchmark(name: str) -> str:
+    """A program of `core/benches`, after `build_benchmarks`."""
+    return _benchmarks[name]
 
 
 def _trees() -> list[Path]:
@@ -105,10 +117,8 @@ def _libraries(tree: Path) -> Path:
     return next(tree.glob("usr/lib/*-linux-gnu*"), tree / "usr/lib")
 
 
-def _build(release: bool) -> str:
-    command = ["cargo", "build", "--bin=routewarden", "--message-format=json-render-diagnostics"]
-    if release:
-        command.append("--release")
+def _build(*options: str) -> str:
+    command = ["cargo", "build", *options, "--message-format=json-render-diagnostics"]
     built = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
     if built.returncode != 0:
         raise LabError("could not build routewarden")

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from bench import ATTACKER, OWNER, TRANSIT
+from bench import ATTACKER, DISCARDED, OWNER, TRANSIT
 from netlab import bird
 from netlab.waiting import eventually
 
@@ -46,3 +46,14 @@ def test_a_filter_that_bird_refuses_leaves_the_old_one_in_force(bench, p):
     bench.upstream.announce(p.sibling, ATTACKER, 9)
     bench.settle()
     assert bench.hearers(p.cover) == bench.hearers(p.sibling) == set()
+
+
+def test_holes_come_and_go_while_the_guard_logs_what_it_refuses(bench, p):
+    bench.sidecar.entries[bench.router] = {"log_refused": True}
+    bench.start()
+    bench.hijack()
+    bench.expect_way(p.hole, DISCARDED)
+    bench.upstream.withdraw(p.hole)
+    bench.expect_way(p.hole, bench.upstream)
+    logged = f"routewarden refuses {p.hole}" in (bench.router.node.directory / bird.LOG).read_text()
+    assert logged == bench.router.version().startswith("2.")

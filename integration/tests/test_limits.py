@@ -248,3 +248,20 @@ def test_a_blackhole_request_is_never_a_cover(bench, p):
     bench.settle()
     discards = [each for each in bench.sidecar.overrides() if each["kind"] == "discard"]
     assert [(each["prefix"], each["cover"]) for each in discards] == [(p.longer, p.cover)]
+
+
+def test_a_flapping_hijack_is_still_discarded_but_no_longer_announced(bench, p):
+    bench.set_vrps(exact(p.cover, OWNER))
+    bench.start(version="v2")
+    bench.upstream.announce(p.cover, OWNER)
+    for _ in range(6):
+        bench.upstream.announce(p.hole, ATTACKER)
+        bench.expect_way(p.hole, DISCARDED)
+        bench.upstream.withdraw(p.hole)
+        bench.expect_way(p.hole, bench.upstream)
+    bench.upstream.announce(p.hole, ATTACKER)
+    bench.expect_way(p.hole, DISCARDED)
+    bench.expect_alarm("damped")
+    bench.settle()
+    assert 1 <= len(bench.customer.heard(p.hole)) <= 3
+    assert bench.holders(p.hole) == set()

@@ -14,7 +14,7 @@ NO_VRPS = '{"roas": []}'
 
 @pytest.fixture
 def show(directory):
-    """Opens the report of a comparison, and fails the test if it loads anything or logs an error."""
+    """Opens a report, and fails the test if it loads anything or logs an error."""
     if not (chromium := shutil.which("chromium")):
         pytest.skip("chromium is not on the PATH")
     faults = []

@@ -2,7 +2,7 @@
 
 import pytest
 
-from netlab import replay, scenario, tools
+from netlab import real_table, replay, scenario, tools
 from netlab.speakers import SPEAKERS
 from netlab.topology import Topology
 
@@ -50,7 +50,7 @@ def test_under_the_default_policy_only_the_hijacked_prefix_changes_its_way(netwo
 
 
 @pytest.mark.skipif(
-    not (tools.shared() / replay.ROUTES_FILE).exists(),
+    not (tools.shared() / real_table.ROUTES).exists(),
     reason="needs the outside data; see docs/lab.md",
 )
 def test_part_of_the_real_table_comes_out_as_check_says(directory, speaker):

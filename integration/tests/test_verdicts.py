@@ -262,3 +262,20 @@ def test_depref_uses_an_invalid_route_only_when_there_is_no_other(bench, p):
     bench.expect_way(p.cover, bench.peer)
     bench.peer.withdraw(p.cover)
     bench.expect_way(p.cover, NO_ROUTE)
+
+
+def test_the_guard_holds_thousands_of_path_end_records(bench, p):
+    # FRR shares them out by their last digits: two for those that end in 7, and one for the rest.
+    origins = [7, 17, 2917, 20]
+    numbers = {*range(1, 100), *range(7, 5000, 10)}
+    records = [{"origin": number, "neighbors": [5000 + number]} for number in numbers]
+    bench.sidecar.write_path_end(records)
+    bench.start()
+    for origin in origins:
+        bench.upstream.announce(f"11.1.{origin % 256}.0/24", 5000 + origin, origin)
+        bench.upstream.announce(f"11.2.{origin % 256}.0/24", 5001 + origin, origin)
+    bench.upstream.announce(p.outside, ATTACKER, 5017)
+    good = {p.outside, *(f"11.1.{origin % 256}.0/24" for origin in origins)}
+    eventually(lambda: set(bench.customer.table), good)
+    bench.settle()
+    assert {prefix for prefix, _ in bench.updates()[bench.customer]} == good

@@ -1,5 +1,6 @@
 //! The gRPC API, on a Unix socket.
 
+mod limits;
 mod messages;
 mod service;
 
@@ -7,7 +8,6 @@ use std::{path::Path, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use tokio::net::UnixListener;
-use tokio_stream::wrappers::UnixListenerStream;
 use tonic::{
     server::NamedService,
     transport::{Channel, Endpoint, Server},
@@ -34,13 +34,14 @@ pub fn serve(listener: UnixListener, shared: Arc<Shared>) -> Result<impl Future<
         builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let (reporter, health) = tonic_health::server::health_reporter();
-    let service = Service(shared);
+    let service = Service(shared, limits::Lists::default());
     let server = Server::builder()
+        .max_concurrent_streams(limits::MOST_CALLS_PER_CONNECTION)
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .add_service(RoutewardenServer::new(service.clone()))
-        .serve_with_incoming(UnixListenerStream::new(listener));
+        .serve_with_incoming(limits::connections(listener));
     let report_health = async move {
         let mut reported = None;
         loop {

@@ -5,26 +5,21 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use futures_util::stream::{self, BoxStream};
 use routewarden_core::{AsPath, Engine, Marks, OverrideKind, Prefix, Source};
 use tokio::{sync::oneshot, task::block_in_place};
 use tonic::{Request, Response, Status};
 
 use super::{
+    limits::{Items, Lists},
     messages::{downgrade, hold, rejected, source_status, standing, vrp},
     pb,
 };
 use crate::sidecar::{Order, Shared, lock, router::RouterState};
 
 #[derive(Clone)]
-pub struct Service(pub Arc<Shared>);
+pub struct Service(pub Arc<Shared>, pub Lists);
 
 type Reply<T> = Result<Response<T>, Status>;
-type Items<T> = BoxStream<'static, Result<T, Status>>;
-
-fn streamed<T: Send + 'static>(items: Vec<T>) -> Reply<Items<T>> {
-    Ok(Response::new(Box::pin(stream::iter(items.into_iter().map(Ok)))))
-}
 
 impl Service {
     pub fn is_ready(&self) -> bool {
@@ -55,14 +50,14 @@ impl Service {
             )));
         }
         let chosen = routers.iter().filter(|(name, _)| router.is_empty() || *name == router);
-        let items: Vec<T> = block_in_place(|| {
+        let items = self.1.stream(|| {
             chosen
                 .flat_map(|(name, state)| {
                     lock(state).engine.as_ref().map(|engine| list(name, engine)).unwrap_or_default()
                 })
                 .collect()
         });
-        streamed(items)
+        items.map(Response::new)
     }
 
     async fn order<T>(&self, make: impl FnOnce(oneshot::Sender<T>) -> Order) -> Result<T, Status> {
@@ -172,13 +167,15 @@ impl pb::routewarden_server::Routewarden for Service {
 
     async fn list_downgrades(&self, _: Request<pb::ListDowngradesRequest>) -> Reply<Items<pb::Downgrade>> {
         let book = lock(&self.0.book).clone();
-        streamed(book.events.iter().map(downgrade).collect())
+        self.1.stream(|| book.events.iter().map(downgrade).collect()).map(Response::new)
     }
 
     async fn list_holds(&self, _: Request<pb::ListHoldsRequest>) -> Reply<Items<pb::Hold>> {
         let (book, lasts) =
             (lock(&self.0.book).clone(), self.0.config.borrow().file.downgrades.hold.seconds());
-        streamed(book.holds.iter().map(|(vrp, since)| hold(vrp, since + lasts)).collect())
+        self.1
+            .stream(|| book.holds.iter().map(|(vrp, since)| hold(vrp, since + lasts)).collect())
+            .map(Response::new)
     }
 
     async fn release_holds(

@@ -1,6 +1,6 @@
 //! The standing holds, and the downgrades that have alarms.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use routewarden_core::{Asn, Diff, Downgrade, Prefix, Range, Resource, Rov, Vrp, VrpTable};
 use serde::{Deserialize, Serialize};
@@ -80,7 +80,13 @@ impl Book {
         holds
     }
 
-    pub(super) fn take_change(&mut self, vrps: &VrpTable, holds: Vec<Vrp>, events: Vec<Event>, now: i64) {
+    pub(super) fn take_change(&mut self, vrps: &VrpTable, holds: Vec<Vrp>, mut events: Vec<Event>, now: i64) {
+        // Undoing a watched change is a downgrade too, but no news unless a real route suffers.
+        let causes: BTreeSet<_> =
+            self.events.iter().map(|Event { range, .. }| (range.cause, range.origin.is_some())).collect();
+        events.retain(|Event { range, routes, .. }| {
+            !routes.is_empty() || !causes.contains(&(range.cause, range.origin.is_none()))
+        });
         self.as_of = Some(now);
         self.holds.extend(holds.into_iter().map(|vrp| (vrp, now)));
         self.holds.retain(|vrp, _| if vrp.is_as0() { vrps.contains(vrp) } else { !vrps.allows_all_of(vrp) });

@@ -57,15 +57,19 @@ impl Stable<'_> {
 
 impl Census {
     pub fn open(state_dir: &Path) -> Census {
-        let read = FORMAT.read(&state_dir.join(FORMAT.0), |mut body| {
-            let mut entries = Vec::new();
-            while body.has_remaining() {
-                let route = stored::take_vrp(&mut body)?;
-                entries.push(Entry { route, since: body.try_get_u32()?, missed: body.try_get_u8()? == 1 });
-            }
-            Ok(entries)
-        });
-        Census { entries: stored::or_default(read, "every route counts as new"), ..Census::default() }
+        stored::or_default(
+            FORMAT.read(&state_dir.join(FORMAT.0), Census::decode),
+            "every route counts as new",
+        )
+    }
+
+    pub fn decode(mut body: &[u8]) -> Result<Census> {
+        let mut entries = Vec::new();
+        while body.has_remaining() {
+            let route = stored::take_vrp(&mut body)?;
+            entries.push(Entry { route, since: body.try_get_u32()?, missed: body.try_get_u8()? == 1 });
+        }
+        Ok(Census { entries, ..Census::default() })
     }
 
     pub fn stable(&self, settings: &Settings, now: i64) -> Stable<'_> {

@@ -18,9 +18,9 @@ use std::{
 
 use routewarden_core::{Action, Diff, Holds, Origination, Range, Resource, VrpTable};
 
-use self::census::Census;
 pub use self::{
     book::{Book, Event},
+    census::Census,
     settings::Settings,
 };
 use crate::{

@@ -33,7 +33,14 @@ pub use vrps::{Anchors, VrpEntry, VrpFile, read_vrps};
 
 /// Passes each route of an MRT dump or a text list to `each`, in the order of the file.
 pub fn read_routes(path: &Path, each: impl FnMut(Prefix, AsPath) -> Result<()>) -> Result<()> {
-    let content = source::open(path)?;
+    routes_in(path, source::open(path)?, each)
+}
+
+pub fn routes_in(
+    path: &Path,
+    content: Content,
+    each: impl FnMut(Prefix, AsPath) -> Result<()>,
+) -> Result<()> {
     if mrt::is_mrt(content.head()) {
         mrt::read(path, content.into_bytes(), each)
     } else {

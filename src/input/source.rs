@@ -16,9 +16,10 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 const BUFFER_BYTES: usize = 1 << 16;
 /// Enough to look past the blank lines in front of a document.
 const HEAD_BYTES: u64 = 4096;
-/// These two keep a small compressed file from filling the memory.
+/// These keep a small compressed file from filling the memory.
 const MAX_LINE_BYTES: u64 = 1 << 20;
-const MAX_TEXT_BYTES: u64 = 256 << 20;
+const MAX_TEXT_BYTES: u64 = 64 << 20;
+const MAX_XZ_MEMORY: u64 = 256 << 20;
 
 /// An error about a whole file.
 pub fn fault(path: &Path, cause: impl Display) -> Error {
@@ -75,19 +76,22 @@ pub fn open(path: &Path) -> Result<Content> {
 
 /// As [`open`], for a download. It may hold `limit` bytes, before and after decompression.
 pub fn unpack(name: &Path, body: impl Read + 'static, limit: u64) -> Result<Content> {
-    let content = Content::new(Limited(body.take(limit))).and_then(Content::decompressed);
+    let content = Content::new(Limited(body.take(limit), "max_size")).and_then(Content::decompressed);
     // A server may compress a file that is compressed already.
     let content = content.and_then(Content::decompressed);
-    recognize(name, content.and_then(|content| Content::new(Limited(content.into_bytes().take(limit)))))
+    recognize(
+        name,
+        content.and_then(|content| Content::new(Limited(content.into_bytes().take(limit), "max_size"))),
+    )
 }
 
-/// Fails at its limit, where `Take` would seem to end.
-struct Limited<R>(io::Take<R>);
+/// Fails at its limit, which it names, where `Take` would seem to end.
+pub struct Limited<R>(pub io::Take<R>, pub &'static str);
 
 impl<R: Read> Read for Limited<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self.0.limit() {
-            0 => Err(io::Error::other("it is larger than max_size")),
+            0 => Err(io::Error::other(format!("it is larger than {}", self.1))),
             _ => self.0.read(buffer),
         }
     }
@@ -138,7 +142,9 @@ impl Content {
                 Content::new(bzip2::bufread::MultiBzDecoder::new(self.into_bytes()))
             }
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-                Content::new(liblzma::bufread::XzDecoder::new_multi_decoder(self.into_bytes()))
+                use liblzma::{bufread::XzDecoder, stream};
+                let stream = stream::Stream::new_stream_decoder(MAX_XZ_MEMORY, stream::CONCATENATED)?;
+                Content::new(XzDecoder::new_stream(self.into_bytes(), stream))
             }
             _ => Ok(self),
         }

@@ -12,7 +12,7 @@ use super::{
     Anchors, VrpEntry, VrpFile,
     columns::{Columns, DELIMITERS, is_quote},
     source::{Lines, fault},
-    vrps::{Field, parse_max_length, parse_optional_time},
+    vrps::{Field, parse_max_length, parse_optional_time, push_entry},
 };
 
 const EXPECTED: &str =
@@ -32,7 +32,8 @@ pub fn read(path: &Path, mut lines: Lines<'_>) -> Result<VrpFile> {
                 format!("the file seems cut short at {:?}: if that row is whole, end its line", line.text);
             return Err(line.fault(cause));
         }
-        entries.push(parse_row(&fields, &cells, &mut anchors).map_err(|error| line.fault(error))?);
+        let entry = parse_row(&fields, &cells, &mut anchors).map_err(|error| line.fault(error))?;
+        push_entry(&mut entries, entry).map_err(|cause| line.fault(cause))?;
         if let Some(last) = cells.get(fields.len() - 1)
             && endings.len() < REMEMBERED_ENDINGS
             && !endings.iter().any(|ending| ending == last)

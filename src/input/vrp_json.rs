@@ -1,6 +1,12 @@
 //! VRPs as JSON. The file is streamed, because its text is several times the size of its VRPs.
 
-use std::{fmt, io::Read, marker::PhantomData, path::Path};
+use std::{
+    cell::Cell,
+    fmt,
+    io::{self, BufReader, Read},
+    marker::PhantomData,
+    path::Path,
+};
 
 use routewarden_core::{Asn, Prefix};
 use serde::{
@@ -13,7 +19,7 @@ use super::{
     document::json_fault,
     rpki_json::{AspaFields, AspasByFamily, KeyFields, Objects},
     source::fault,
-    vrps::{Field, parse_max_length, parse_optional_time},
+    vrps::{Field, parse_max_length, parse_optional_time, push_entry},
 };
 
 #[derive(Deserialize)]
@@ -38,7 +44,26 @@ struct Metadata {
     buildtime: Option<Time>,
 }
 
+thread_local! {
+    /// The bytes read since the last whole VRP. serde gives a field no way to reach its reader.
+    static SINCE_VRP: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Bounds what one string, or all that is not a VRP, can make the parser hold.
+struct Metered<R>(R);
+
+impl<R: Read> Read for Metered<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if SINCE_VRP.get() > 64 << 20 {
+            return Err(io::Error::other("it has more than 64 MiB of JSON without a VRP"));
+        }
+        self.0.read(buffer).inspect(|count| SINCE_VRP.set(SINCE_VRP.get() + count))
+    }
+}
+
 pub fn read(path: &Path, text: impl Read) -> anyhow::Result<VrpFile> {
+    SINCE_VRP.set(0);
+    let text = BufReader::with_capacity(1 << 16, Metered(text));
     let document: Document = serde_json::from_reader(text).map_err(|error| json_fault(path, error, 1, ""))?;
     let Roas(entries, anchors) = document.roas.ok_or_else(|| {
         fault(path, "has no list under the key \"roas\": for a table with no VRPs, write {\"roas\": []}")
@@ -72,7 +97,8 @@ impl<'de> Visitor<'de> for Roas {
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Roas, A::Error> {
         while let Some(entry) = list.next_element_seed(EntryVisitor(&mut self.1))? {
-            self.0.push(entry);
+            push_entry(&mut self.0, entry).map_err(Error::custom)?;
+            SINCE_VRP.set(0);
         }
         Ok(self)
     }

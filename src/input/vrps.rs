@@ -1,16 +1,16 @@
 //! VRP files: tells JSON from CSV, and names the fields that both have.
 
-use std::path::Path;
+use std::{io::Read, path::Path};
 
 use anyhow::Result;
-use routewarden_core::{Asn, Prefix, Vrp, VrpError};
+use routewarden_core::{Asn, Prefix, Vrp, VrpError, VrpTable};
 use serde::{Deserialize, Serialize};
 
 use super::{
     AspaEntry, Expiry, RouterKey,
     columns::plain_name,
     parse_time,
-    source::{Content, Lines, fault, read_failure},
+    source::{Content, Limited, Lines, fault, read_failure},
     vrp_csv, vrp_json,
 };
 
@@ -70,12 +70,21 @@ impl Anchors {
 
 /// Reads a validator's JSON or CSV. One bad entry refuses the file.
 pub fn read_vrps(path: &Path, content: Content) -> Result<VrpFile> {
-    let text = Content::new(content.into_text()).map_err(|error| fault(path, read_failure(&error)))?;
+    let text = Content::new(Limited(content.into_text().take(4 << 30), "4 GiB"))
+        .map_err(|error| fault(path, read_failure(&error)))?;
     match text.head().trim_ascii_start().first() {
         Some(b'{') => vrp_json::read(path, text.into_bytes()),
         Some(b'<') => Err(fault(path, "holds HTML or XML, not VRPs: is it a web server's error page?")),
         _ => vrp_csv::read(path, Lines::new(path, text.into_bytes())),
     }
+}
+
+pub(super) fn push_entry(entries: &mut Vec<VrpEntry>, entry: VrpEntry) -> Result<(), String> {
+    if entries.len() == VrpTable::LIMIT {
+        return Err(format!("there are more than {} VRPs", VrpTable::LIMIT));
+    }
+    entries.push(entry);
+    Ok(())
 }
 
 /// What a CSV column or a JSON key holds.

@@ -39,6 +39,7 @@ pub struct Session<'a> {
     state: Arc<Mutex<RouterState>>,
     config: Arc<Config>,
     configured_at: Instant,
+    checked_at: Instant,
     hooked: bool,
     reconciler: Reconciler,
     /// Prefixes to ask the router about before anything more is applied.
@@ -59,6 +60,7 @@ impl<'a> Session<'a> {
             state: router.state.clone(),
             config: router.config.clone().borrow_and_update().clone(),
             configured_at: Instant::now(),
+            checked_at: Instant::now(),
             hooked: false,
             router,
             speaker,
@@ -312,6 +314,8 @@ impl<'a> Session<'a> {
         if self.configured_at.elapsed() > LONGEST_LAG {
             self.with_engine(Engine::forget_earlier_tables);
         }
+        let passed = std::mem::replace(&mut self.checked_at, Instant::now()).elapsed();
+        self.with_engine(|engine| engine.pass_time(passed));
         self.raise_concerns();
         self.refresh().await
     }
@@ -387,6 +391,10 @@ impl<'a> Session<'a> {
             (
                 AlarmKind::MaxAnnouncements,
                 over(concerns.over_max_announcements, "are not announced, as max_announcements is reached"),
+            ),
+            (
+                AlarmKind::Damped,
+                some(&concerns.damped, "hijacks flap, so neighbours are not told of each change"),
             ),
             (AlarmKind::InjectFailed, self.reconciler.failure()),
         ] {

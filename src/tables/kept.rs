@@ -50,15 +50,17 @@ pub fn write(path: &Path, source: &str, loaded: &Loaded, addresses: &BTreeSet<Ip
 }
 
 pub fn read(path: &Path) -> Result<Option<(Loaded, BTreeSet<IpAddr>)>> {
-    FORMAT.read(path, |body| {
-        let (head, mut rest) = split_line(body);
-        let Head::<Contents> { as_of, lifetime, addresses, mut contents, .. } = serde_json::from_slice(head)?;
-        if let Contents::Vrps(payload) = &mut contents {
-            let entries = std::iter::from_fn(|| rest.has_remaining().then(|| take_entry(&mut rest)));
-            payload.set_entries(entries.collect::<Result<_>>().context("a VRP is damaged")?);
-        }
-        Ok((Loaded { contents: Arc::new(contents), as_of, lifetime }, addresses))
-    })
+    FORMAT.read(path, decode)
+}
+
+pub fn decode(body: &[u8]) -> Result<(Loaded, BTreeSet<IpAddr>)> {
+    let (head, mut rest) = split_line(body);
+    let Head::<Contents> { as_of, lifetime, addresses, mut contents, .. } = serde_json::from_slice(head)?;
+    if let Contents::Vrps(payload) = &mut contents {
+        let entries = std::iter::from_fn(|| rest.has_remaining().then(|| take_entry(&mut rest)));
+        payload.set_entries(entries.collect::<Result<_>>().context("a VRP is damaged")?);
+    }
+    Ok((Loaded { contents: Arc::new(contents), as_of, lifetime }, addresses))
 }
 
 fn take_entry(rest: &mut &[u8]) -> Result<VrpEntry> {

@@ -32,6 +32,8 @@ use routewarden_core::{Asn, Stale, Tables, VrpTable};
 use routewarden_signed::{Keys, PublicKey};
 use tokio::sync::Notify;
 
+#[cfg(any(fuzzing, test))]
+pub use self::kept::decode as decode_copy;
 pub use self::{
     brake::BrakeSettings,
     contents::{Contents, Loaded, Payload},

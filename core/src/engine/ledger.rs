@@ -1,47 +1,33 @@
-//! Applies the caps of ROV++ to decisions, and keeps the overrides that result.
+//! Applies the caps and the damping of ROV++ to decisions, and keeps the overrides that result.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{Decision, Override, Prefix, Rovpp};
-
-/// A capped set of prefixes. Those that are in stay in; the others wait for room.
-#[derive(Default)]
-struct Quota {
-    cap: usize,
-    standing: BTreeSet<Prefix>,
-    waiting: BTreeSet<Prefix>,
-}
-
-impl Quota {
-    /// Asks for a place or gives it up, and returns whether the prefix has one.
-    fn claim(&mut self, prefix: Prefix, wanted: bool) -> bool {
-        let others = self.standing.len() - usize::from(self.standing.remove(&prefix));
-        let granted = wanted && others < self.cap;
-        self.waiting.remove(&prefix);
-        if wanted {
-            if granted { &mut self.standing } else { &mut self.waiting }.insert(prefix);
-        }
-        granted
-    }
-
-    /// A prefix that should gain or lose its place.
-    fn misplaced(&self) -> Option<Prefix> {
-        match self.standing.len().cmp(&self.cap) {
-            std::cmp::Ordering::Less => self.waiting.first().copied(),
-            std::cmp::Ordering::Equal => None,
-            std::cmp::Ordering::Greater => self.standing.last().copied(),
-        }
-    }
-}
+use super::{damping::Damping, quota::Quota};
+use crate::{Asn, Audience, Decision, Override, Policy, Prefix};
 
 #[derive(Default)]
 pub(super) struct Ledger {
     decisions: BTreeMap<Prefix, Box<Decision>>,
     holes: Quota,
     announcements: Quota,
+    damps: bool,
+    pub flapping_prefixes: Damping<Prefix>,
+    /// A neighbour that moves from prefix to prefix flaps no single one.
+    flapping_neighbors: Damping<Option<Asn>>,
+    /// The prefixes whose announcement is damped.
+    pub muted: BTreeSet<Prefix>,
     pub withheld: BTreeSet<Prefix>,
     /// The prefixes whose override may have changed.
     pub changed: BTreeSet<Prefix>,
+}
+
+/// Whether neighbours that have heard of `old` would get an UPDATE for `new`.
+fn flaps(old: &Override, new: Option<&Override>) -> bool {
+    let old = &old.injection;
+    old.audience != Audience::Nobody
+        && new.is_none_or(|Override { injection: new, .. }| {
+            (&new.audience, &new.attributes) != (&old.audience, &old.attributes)
+        })
 }
 
 impl Ledger {
@@ -49,6 +35,7 @@ impl Ledger {
         if self.decisions.get(&prefix).map_or(&Decision::default(), |known| known) == &decision {
             return;
         }
+        self.charge_flap(prefix, &decision);
         match decision.withheld {
             true => self.withheld.insert(prefix),
             false => self.withheld.remove(&prefix),
@@ -60,35 +47,76 @@ impl Ledger {
         self.place(prefix);
     }
 
-    pub fn set_caps(&mut self, rovpp: &Rovpp) {
-        self.holes.cap = rovpp.max_holes as usize;
-        self.announcements.cap = rovpp.max_announcements as usize;
+    fn charge_flap(&mut self, prefix: Prefix, new: &Decision) {
+        let Some(old) = self.decisions.get(&prefix).filter(|_| self.damps) else { return };
+        let announced = old.announcement.as_ref().filter(|old| flaps(old, new.announcement.as_ref()));
+        let copied = old.protection.as_ref().is_some_and(|old| flaps(old, new.protection.as_ref()));
+        let heard = announced.filter(|_| self.announcements.has(prefix));
+        if copied || heard.is_some() || (announced.is_some() && self.muted.contains(&prefix)) {
+            self.flapping_prefixes.charge(prefix, 1.0);
+        }
+        if let Some(heard) = heard {
+            // Withdrawing as many as may stand, as a session's reset does, counts as one flap.
+            self.flapping_neighbors.charge(heard.neighbor, 1.0 / self.announcements.cap.max(1) as f32);
+        }
     }
 
-    /// Gives free places to those that wait, and takes away any beyond a lowered cap.
+    /// Lets the penalties fall to `factor` of what they were. Returns the prefixes that are released.
+    pub fn decay(&mut self, factor: f32) -> Vec<Prefix> {
+        let (prefixes, neighbors) =
+            (self.flapping_prefixes.decay(factor), self.flapping_neighbors.decay(factor));
+        if !prefixes.is_empty() || !neighbors.is_empty() {
+            self.muted.clone().into_iter().for_each(|prefix| self.place(prefix));
+        }
+        prefixes
+    }
+
+    pub fn follow(&mut self, policy: &Policy) {
+        self.holes.cap = policy.rovpp.max_holes as usize;
+        self.announcements.cap = policy.rovpp.max_announcements as usize;
+        self.damps = !policy.half_life.is_zero();
+    }
+
+    /// Gives free places to those that wait, takes away any beyond a lowered cap, and shares out the
+    /// holes. An announcement is never displaced, since customers would see that.
     pub fn balance(&mut self) {
-        while let Some(prefix) = self.announcements.misplaced().or_else(|| self.holes.misplaced()) {
-            self.place(prefix);
+        loop {
+            if let Some(prefix) = self.announcements.misplaced().or_else(|| self.holes.misplaced()) {
+                self.place(prefix);
+            } else if let Some(prefix) = self.holes.deprived() {
+                // The next turn takes the borrowed place from the neighbour that has most.
+                self.holes.cap += 1;
+                self.place(prefix);
+                self.holes.cap -= 1;
+            } else {
+                return;
+            }
         }
     }
 
     fn place(&mut self, prefix: Prefix) {
         let decision = self.decisions.get(&prefix);
-        let announces = decision.is_some_and(|decision| decision.announcement.is_some());
-        if decision.is_some_and(|decision| decision.protection.is_some()) {
-            let protected = self.holes.claim(prefix, true);
-            self.announcements.claim(prefix, protected && announces);
+        let wanted = decision.and_then(|decision| decision.announcement.as_ref()).map(|made| made.neighbor);
+        let muted = wanted.is_some_and(|neighbor| {
+            self.flapping_prefixes.is_damped(prefix)
+                || (self.flapping_neighbors.is_damped(neighbor) && !self.announcements.has(prefix))
+        });
+        _ = if muted { self.muted.insert(prefix) } else { self.muted.remove(&prefix) };
+        let announces = wanted.filter(|_| !muted);
+        if let Some(protection) = decision.and_then(|decision| decision.protection.as_ref()) {
+            let protected = self.holes.claim(prefix, Some(protection.neighbor));
+            self.announcements.claim(prefix, announces.filter(|_| protected));
         } else {
             // An announcement that must wait takes no place from a discard.
             let announced = self.announcements.claim(prefix, announces);
-            self.holes.claim(prefix, announced);
+            self.holes.claim(prefix, announces.filter(|_| announced));
         }
         self.changed.insert(prefix);
     }
 
     pub fn get(&self, prefix: Prefix) -> Option<&Override> {
         let decision = self.decisions.get(&prefix)?;
-        match (self.holes.standing.contains(&prefix), self.announcements.standing.contains(&prefix)) {
+        match (self.holes.has(prefix), self.announcements.has(prefix)) {
             (true, true) => decision.announcement.as_ref(),
             (true, false) => decision.protection.as_ref(),
             (false, _) => decision.plain.as_ref(),
@@ -101,6 +129,6 @@ impl Ledger {
 
     /// How many holes and how many announcements wait for room.
     pub fn waiting(&self) -> (usize, usize) {
-        (self.holes.waiting.len(), self.announcements.waiting.len())
+        (self.holes.waiting(), self.announcements.waiting())
     }
 }

@@ -4,9 +4,11 @@
 //! they touch. [`Engine::settle`] then takes the steps of [`crate::Rules::decide`] for just those. Most
 //! prefixes have nothing rejected at or under them, and cost one lookup.
 
+mod damping;
 mod event;
 mod judge;
 mod ledger;
+mod quota;
 mod refresh;
 mod report;
 mod rib;
@@ -16,6 +18,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     sync::Arc,
+    time::Duration,
 };
 
 pub use event::{Event, GuardReach, Session, View};
@@ -182,7 +185,21 @@ impl Engine {
             self.rejudge_where(&before, |_| true);
             self.unsettle_all();
             self.staleness.remember(before);
+            self.decay(0.0);
         }
+    }
+
+    /// Tells the engine how much time has passed since the last call, so that damping wears off.
+    pub fn pass_time(&mut self, time: Duration) {
+        let half_life = self.judge.settings.policy.half_life;
+        if !half_life.is_zero() {
+            self.decay(0.5f32.powf(time.div_duration_f32(half_life)));
+        }
+    }
+
+    fn decay(&mut self, factor: f32) {
+        let released = self.ledger.decay(factor);
+        self.unsettled.extend(released.into_iter().filter(|prefix| self.covers.contains_key(prefix)));
     }
 
     /// The override for a prefix, as of the last [`Engine::settle`].
@@ -267,7 +284,10 @@ impl Engine {
             self.rib.remove(&prefix);
         }
         self.swap_address(old_next_hop, next_hop);
-        if suspect || self.suspects.range(prefix.subtree()).next().is_some() {
+        if suspect
+            || self.suspects.range(prefix.subtree()).next().is_some()
+            || self.covers.contains_key(&prefix)
+        {
             self.touched.insert(prefix);
         }
     }

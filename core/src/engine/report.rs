@@ -31,6 +31,8 @@ pub struct Concerns {
     pub own_invalid: Vec<Prefix>,
     /// Hijacks left to plain ROV, because an override would change the way to the underlay.
     pub withheld: Vec<Prefix>,
+    /// Prefixes of which neighbours are not told the latest, because it has flapped.
+    pub damped: Vec<Prefix>,
     pub over_max_holes: usize,
     pub over_max_announcements: usize,
 }
@@ -105,7 +107,10 @@ impl Engine {
     pub fn concerns(&self) -> Concerns {
         let own_invalid = self.suspects.iter().filter(|(_, suspect)| suspect.own_invalid);
         let (over_max_holes, over_max_announcements) = self.ledger.waiting();
+        let lingering =
+            self.covers.iter().filter(|(_, cover)| cover.lingering.is_some()).map(|(prefix, _)| prefix);
         Concerns {
+            damped: self.ledger.muted.iter().chain(lingering).copied().collect(),
             own_invalid: own_invalid.map(|(prefix, _)| *prefix).collect(),
             withheld: self.ledger.withheld.iter().copied().collect(),
             over_max_holes,

@@ -22,6 +22,8 @@ pub(super) struct Suspect {
 pub(super) struct Cover {
     tally: Tally,
     selection: Selection,
+    /// A hole that has gone, and stays in the tally while the cover is damped.
+    pub lingering: Option<Hole>,
 }
 
 impl Engine {
@@ -45,7 +47,7 @@ impl Engine {
                 );
             }
         }
-        self.ledger.set_caps(&self.judge.settings.policy.rovpp);
+        self.ledger.follow(&self.judge.settings.policy);
         for prefix in due {
             let decision = self.decide(&tables, prefix);
             self.ledger.record(prefix, decision);
@@ -83,7 +85,7 @@ impl Engine {
             }
             if old != new {
                 if let Some((cover, hole)) = old {
-                    self.covers.entry(cover).or_default().tally.remove(&hole);
+                    self.remove_hole(cover, hole);
                     due.insert(cover);
                 }
                 if let Some((cover, hole)) = new {
@@ -93,6 +95,18 @@ impl Engine {
             }
         }
         due
+    }
+
+    fn remove_hole(&mut self, prefix: Prefix, hole: Hole) {
+        let (cover, flapping) = (self.covers.entry(prefix).or_default(), &mut self.ledger.flapping_prefixes);
+        if flapping.is_damped(prefix) {
+            flapping.charge(prefix, 1.0);
+            if cover.lingering.is_none() {
+                cover.lingering = Some(hole);
+                return;
+            }
+        }
+        cover.tally.remove(&hole);
     }
 
     /// Tests the exceptions that routes for `prefix` claim. Returns whether any outcome changed.
@@ -138,11 +152,16 @@ impl Engine {
 
     /// Selects a route for a cover. Returns whether the selection changed.
     fn reselect(&mut self, tables: &Tables, prefix: Prefix) -> bool {
+        let at = self.destination(prefix);
+        let lingers = self.ledger.flapping_prefixes.is_damped(prefix) && at.is_cover();
+        if let Some(cover) = self.covers.get_mut(&prefix).filter(|_| !lingers) {
+            cover.lingering.take().inspect(|hole| cover.tally.remove(hole));
+        }
         let Some(cover) = self.covers.get(&prefix).filter(|cover| !cover.tally.is_empty()) else {
             self.covers.remove(&prefix);
             return false;
         };
-        let selection = self.rules(tables).select(&self.destination(prefix), &cover.tally);
+        let selection = self.rules(tables).select(&at, &cover.tally);
         let cover = self.covers.entry(prefix).or_default();
         std::mem::replace(&mut cover.selection, selection) != cover.selection
     }

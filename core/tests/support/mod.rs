@@ -42,7 +42,9 @@ pub fn settings() -> Settings {
         }
     };
     let neighbors = ALL[..7].iter().copied().map(entry).collect();
-    Settings { policy: Policy::new(LOCAL), neighbors, guard: GuardReach::LengthAndPath, multipath: false }
+    // Damping remembers the past, so only its own tests have it.
+    let policy = Policy { half_life: Default::default(), ..Policy::new(LOCAL) };
+    Settings { policy, neighbors, guard: GuardReach::LengthAndPath, multipath: false }
 }
 
 pub fn tables(vrps: &[(&str, u32, u32)], records: &[(u32, &[u32])]) -> Tables {

@@ -10,6 +10,8 @@ use anyhow::{Context, Result, ensure};
 
 /// BIRD's own limit.
 const DEEPEST_INCLUDE: usize = 8;
+/// Blocks within more than so many others count as part of the one around them.
+const DEEPEST_BLOCK: usize = 64;
 
 /// Words up to a semicolon or a block, and that block.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -48,7 +50,7 @@ impl Config {
         Ok(config)
     }
 
-    #[cfg(test)]
+    #[cfg(any(fuzzing, test))]
     pub fn of(text: &str) -> Config {
         Config { statements: outline(tokenize(text)), ..Config::default() }
     }
@@ -103,18 +105,24 @@ fn tokenize(mut text: &str) -> Vec<String> {
 fn outline(tokens: Vec<String>) -> Vec<Statement> {
     // The statements whose blocks are open, and the one being read.
     let (mut open, mut current) = (vec![Statement::default()], Statement::default());
+    let mut too_deep = 0;
     for token in tokens {
         // Local variables may be declared between the name of a function or a filter and its body.
         let declaring = open.len() == 1 && (current.begins(&["function"]) || current.begins(&["filter"]));
         match token.as_str() {
             ";" if declaring => {}
+            "{" if open.len() > DEEPEST_BLOCK => too_deep += 1,
+            "}" if too_deep > 0 => too_deep -= 1,
             "{" => open.push(std::mem::take(&mut current)),
             ";" | "}" => {
                 let ended = Some(std::mem::take(&mut current)).filter(|ended| !ended.words.is_empty());
-                open.last_mut().into_iter().for_each(|outer| outer.block.extend(ended.clone()));
+                open.last_mut().into_iter().zip(ended).for_each(|(outer, ended)| outer.block.push(ended));
                 if token == "}" && open.len() > 1 {
                     let closed = open.pop();
-                    open.last_mut().into_iter().for_each(|outer| outer.block.extend(closed.clone()));
+                    open.last_mut()
+                        .into_iter()
+                        .zip(closed)
+                        .for_each(|(outer, closed)| outer.block.push(closed));
                 }
             }
             _ => current.words.push(token),

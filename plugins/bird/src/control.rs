@@ -54,6 +54,13 @@ impl Control {
         outcome.map(|()| text).map_err(|refusal| anyhow::anyhow!("BIRD refused `{command}`: {refusal}"))
     }
 
+    /// Waits for the next line of the log, after the command `echo`.
+    pub async fn echoed(&mut self) -> Result<String> {
+        let mut bytes = Vec::new();
+        ensure!(self.socket.read_until(b'\n', &mut bytes).await? > 0, "BIRD has closed its control socket");
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
     async fn reply(&mut self, mut each: impl FnMut(u16, &str)) -> Result<Result<(), Refusal>> {
         let read = async {
             let (mut bytes, mut code, mut refusal) = (Vec::new(), 0, None);
@@ -64,22 +71,26 @@ impl Control {
                     "BIRD has closed its control socket"
                 );
                 let line = String::from_utf8_lossy(&bytes);
-                let line = line.trim_end_matches('\n');
-                let coded = line
-                    .get(..4)
-                    .filter(|head| !head.starts_with([' ', '+']))
-                    .and_then(|head| head.parse().ok());
-                code = coded.unwrap_or(code);
-                let text = line.get(if coded.is_some() { 5 } else { 1 }..).unwrap_or_default();
+                let (text, is_last) = split_line(line.trim_end_matches('\n'), &mut code);
                 if code >= 8000 {
                     refusal.get_or_insert(text.to_string());
                 }
                 each(code, text);
-                if coded.is_some() && !line[4..].starts_with('-') {
+                if is_last {
                     return Ok(refusal.map_or(Ok(()), Err));
                 }
             }
         };
         timeout(PATIENCE, read).await.context("BIRD does not answer")?
     }
+}
+
+/// The text of a line, and whether it ends the reply. `code` is set if the line has one.
+pub fn split_line<'a>(line: &'a str, code: &mut u16) -> (&'a str, bool) {
+    let coded = line.get(..4).filter(|head| !head.starts_with([' ', '+'])).and_then(|head| head.parse().ok());
+    *code = coded.unwrap_or(*code);
+    (
+        line.get(if coded.is_some() { 5 } else { 1 }..).unwrap_or_default(),
+        coded.is_some() && !line[4..].starts_with('-'),
+    )
 }

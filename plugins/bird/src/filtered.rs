@@ -1,175 +1,178 @@
 //! Finds the routes that BIRD's filters refused.
 //!
 //! Debian's BIRD 2 has no BMP, so they are listed on the control socket. A listing walks the whole
-//! table, and is made only when a protocol's counters have moved.
+//! table, and is made only when a protocol's counters have moved. If the guard logs what it refuses,
+//! each such prefix is also looked up at once.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
-use routewarden_core::{AsPath, Attributes, Event, Marks, Prefix, RouteKey, View};
+use routewarden_core::{AsPath, Attributes, Event, Marks, Prefix, RouteKey, View, sorted_changes};
+use routewarden_speaker::Notice;
+use tokio::{
+    sync::{Mutex, MutexGuard, mpsc::Sender},
+    time::{Instant, sleep},
+};
 
 use crate::{
     control::Control,
+    generate::REFUSED,
+    listing::Listing,
     protocols::{self, Registry},
 };
 
+/// Refused routes are listed this often, or less if that would take over a fifth of the time.
+pub const POLL: Duration = Duration::from_millis(25);
+/// While BIRD takes in a full table, a listing mostly waits for its turn.
+const LONGEST_POLL: Duration = Duration::from_secs(5);
+/// Any more are left to the next listing.
+const LOOKUPS_PER_SECOND: u32 = 500;
 /// A listing shows no path ids, so refused routes are numbered from here, clear of BIRD's own.
 const FIRST_PATH_ID: u32 = 1 << 31;
 
+type Refused = ((Prefix, RouteKey), AsPath, Marks);
+
+#[derive(Clone)]
 pub struct Filtered {
     registry: Registry,
-    counters: Vec<u64>,
-    routes: BTreeMap<(Prefix, RouteKey), (AsPath, Marks)>,
+    /// Held until the events of a change are in the feed, so that they stay in order.
+    known: Arc<Mutex<Known>>,
+}
+
+#[derive(Default)]
+struct Known {
+    /// Sorted.
+    routes: Vec<Refused>,
+    /// The protocols' counters before the last listing. `None` if another listing is owed.
+    counters: Option<Vec<u64>>,
+    /// The prefixes of which a lookup knows more than the listing that is under way.
+    looked_up: BTreeSet<Prefix>,
 }
 
 impl Filtered {
     pub fn new(registry: Registry) -> Self {
-        Filtered { registry, counters: Vec::new(), routes: BTreeMap::new() }
+        Filtered { registry, known: Arc::default() }
+    }
+
+    pub async fn first_listing(&self, control: &mut Control) -> Result<Vec<Event>> {
+        Ok(self.poll(control).await?.0)
+    }
+
+    /// Runs for good.
+    pub async fn keep_polling(self, mut control: Control, feed: Sender<Notice>) -> Result<()> {
+        loop {
+            let started = Instant::now();
+            let (events, known) = self.poll(&mut control).await?;
+            let cost = started.elapsed();
+            if !events.is_empty() {
+                feed.send(Notice::Events(events)).await?;
+            }
+            drop(known);
+            sleep((cost * 4).clamp(POLL, LONGEST_POLL)).await;
+        }
+    }
+
+    /// Runs for good. `log` echoes BIRD's log.
+    pub async fn follow_log(
+        self,
+        mut log: Control,
+        mut control: Control,
+        feed: Sender<Notice>,
+    ) -> Result<()> {
+        let (mut second, mut lookups) = (Instant::now(), 0);
+        loop {
+            let line = log.echoed().await?;
+            let Some(prefix) = line.split_once(REFUSED).and_then(|(_, rest)| rest.trim().parse().ok()) else {
+                continue;
+            };
+            if second.elapsed().as_secs() > 0 {
+                (second, lookups) = (Instant::now(), 0);
+            }
+            lookups += 1;
+            if lookups > LOOKUPS_PER_SECOND {
+                continue;
+            }
+            let mut listing = Listing::default();
+            // It refuses the command if the route has gone already.
+            _ = control
+                .ask(&format!("show route {prefix} filtered all"), |_, line| listing.read(line))
+                .await?;
+            let (new, mut known) = (self.numbered(listing), self.known.lock().await);
+            let span = span(&known.routes, prefix);
+            let events = self.changes(&known.routes[span.clone()], &new);
+            known.routes.splice(span, new);
+            known.looked_up.insert(prefix);
+            known.counters = None;
+            feed.send(Notice::Events(events)).await?;
+        }
     }
 
     /// What has changed since the last call.
-    pub async fn poll(&mut self, control: &mut Control) -> Result<Vec<Event>> {
+    async fn poll(&self, control: &mut Control) -> Result<(Vec<Event>, MutexGuard<'_, Known>)> {
         let listed = protocols::list(control).await?;
         let mut events = self.registry.update(&listed);
-        let counters: Vec<u64> = listed
-            .into_iter()
-            .filter(|protocol| !protocol.is_ours())
-            .flat_map(|protocol| protocol.filtered)
-            .collect();
-        if counters == self.counters {
-            return Ok(events);
+        let theirs = listed.into_iter().filter(|protocol| !protocol.is_ours());
+        let counters = Some(theirs.flat_map(|protocol| protocol.filtered).collect());
+        let mut known = self.known.lock().await;
+        if counters == known.counters {
+            return Ok((events, known));
         }
+        known.counters = counters;
+        known.looked_up.clear();
+        drop(known);
+
         let mut listing = Listing::default();
-        match control.ask("show route filtered all", |_, line| listing.read(line)).await? {
-            // A reconfiguration cuts a listing short. The next poll makes another.
-            Err(refusal) if refusal.starts_with("Stopped") => return Ok(events),
-            outcome => {
-                outcome.map_err(|refusal| anyhow!("BIRD does not list its filtered routes: {refusal}"))?
+        let outcome = control.ask("show route filtered all", |_, line| listing.read(line)).await?;
+        let (mut new, mut known) = (self.numbered(listing), self.known.lock().await);
+        match outcome {
+            // A reconfiguration cuts a listing short.
+            Err(refusal) if refusal.starts_with("Stopped") => known.counters = None,
+            Err(refusal) => return Err(anyhow!("BIRD does not list its filtered routes: {refusal}")),
+            Ok(()) => {
+                for prefix in &known.looked_up {
+                    new.splice(
+                        span(&new, *prefix),
+                        known.routes[span(&known.routes, *prefix)].iter().cloned(),
+                    );
+                }
+                events.extend(self.changes(&known.routes, &new));
+                known.routes = new;
             }
         }
-        self.counters = counters;
+        Ok((events, known))
+    }
 
-        let mut routes = BTreeMap::new();
-        for route in listing.routes {
-            let (Some(session), Some(path)) = (self.registry.named(&route.protocol), route.path) else {
-                continue;
-            };
-            let mut keys = (FIRST_PATH_ID..).map(|path_id| (route.prefix, RouteKey { session, path_id }));
-            keys.find(|key| !routes.contains_key(key)).map(|key| routes.insert(key, (path, route.marks)));
+    fn numbered(&self, listing: Listing) -> Vec<Refused> {
+        let routes = listing.routes.into_iter().filter_map(|route| {
+            let key = RouteKey { session: self.registry.named(&route.protocol)?, path_id: FIRST_PATH_ID };
+            Some(((route.prefix, key), route.path?, route.marks))
+        });
+        let mut routes: Vec<Refused> = routes.collect();
+        routes.sort_unstable();
+        for paths in routes.chunk_by_mut(|one, other| one.0 == other.0) {
+            paths.iter_mut().zip(FIRST_PATH_ID..).for_each(|(((_, key), ..), path_id)| key.path_id = path_id);
         }
-        let heard = |&(prefix, key): &(Prefix, RouteKey), attributes| Event::Route {
-            view: View::Heard,
-            prefix,
-            key,
-            attributes,
-        };
-        events.extend(self.routes.keys().filter(|key| !routes.contains_key(key)).map(|key| heard(key, None)));
-        let mut told = None;
-        for (key, (path, marks)) in routes.iter().filter(|(key, route)| self.routes.get(key) != Some(route)) {
-            let id = key.1.session;
-            if told.replace(id) != Some(id) {
+        routes
+    }
+
+    fn changes(&self, old: &[Refused], new: &[Refused]) -> Vec<Event> {
+        let (mut events, mut told) = (Vec::new(), None);
+        for (&((prefix, key), ref path, marks), added) in sorted_changes(old, new) {
+            if added && told.replace(key.session) != Some(key.session) {
                 // The other reader's event for it may still be on its way.
-                events.extend(self.registry.session(id).map(|session| Event::Session(id, session)));
+                events.extend(
+                    self.registry.session(key.session).map(|session| Event::Session(key.session, session)),
+                );
             }
-            events.push(heard(key, Some(Arc::new(Attributes::with_path(path.clone()).marked(*marks)))));
+            if added || new.binary_search_by_key(&(prefix, key), |route| route.0).is_err() {
+                let attributes = added.then(|| Arc::new(Attributes::with_path(path.clone()).marked(marks)));
+                events.push(Event::Route { view: View::Heard, prefix, key, attributes });
+            }
         }
-        self.routes = routes;
-        Ok(events)
+        events
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub struct Listed {
-    pub prefix: Prefix,
-    pub protocol: String,
-    /// `None` if BIRD cut it short, as it does a very long one.
-    path: Option<AsPath>,
-    marks: Marks,
-}
-
-/// Reads the reply to `show route`.
-#[derive(Default)]
-pub struct Listing {
-    pub routes: Vec<Listed>,
-    /// The last attribute named is a list of communities, which may go on for more lines.
-    in_communities: bool,
-}
-
-impl Listing {
-    pub fn read(&mut self, line: &str) {
-        if !line.starts_with('\t') {
-            // Further routes for a prefix leave it blank.
-            let Some((head, tail)) = line.split_once('[') else { return };
-            let prefix = head
-                .split(' ')
-                .next()
-                .and_then(|word| word.parse().ok())
-                .or(self.routes.last().map(|last| last.prefix));
-            let protocol = tail.split(' ').next().unwrap_or_default().into();
-            self.routes.extend(prefix.map(|prefix| Listed {
-                prefix,
-                protocol,
-                path: None,
-                marks: Marks::NONE,
-            }));
-            return;
-        }
-        let Some(route) = self.routes.last_mut() else { return };
-        let (name, value) = line.trim().split_once(':').unwrap_or(("", line));
-        match name {
-            "BGP.as_path" | "bgp_path" => {
-                route.path = value.replace("({", "[").replace("})", "]").parse().ok()
-            }
-            "" => {}
-            _ => {
-                self.in_communities = matches!(
-                    name,
-                    "BGP.community" | "bgp_community" | "BGP.large_community" | "bgp_large_community"
-                )
-            }
-        }
-        for group in value.split('(').skip(1).filter(|_| self.in_communities) {
-            let numbers: Vec<u32> =
-                group.split([',', ')', ' ']).filter_map(|number| number.parse().ok()).collect();
-            route.marks = route.marks
-                | match numbers[..] {
-                    [high, low] => Marks::of(&[high << 16 | low], &[]),
-                    [administrator, first, second] => Marks::of(&[], &[[administrator, first, second]]),
-                    _ => Marks::NONE,
-                };
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_listing_of_either_version_gives_paths_and_marks() {
-        let mut listing = Listing::default();
-        let lines = [
-            "Table master4:",
-            "10.0.0.0/8           unicast [one 15:48:53.281 from 192.0.2.1] * (100) [AS7i]",
-            "\tvia 192.0.2.1 on eth0",
-            "\tBGP.as_path: (65001) 2 {7 8}",
-            "\tBGP.community: (1,2)",
-            "\t\t(65535,666)",
-            "                     unicast [two 2026-01-01] (100) [i]",
-            "\tbgp_path: 3 3 ...",
-            "\tbgp_large_community: (4200021079, 1, 2)",
-        ];
-        lines.into_iter().for_each(|line| listing.read(line));
-        let prefix = "10.0.0.0/8".parse().unwrap();
-        let first = Listed {
-            prefix,
-            protocol: "one".into(),
-            path: "(65001) 2 {7,8}".parse().ok(),
-            marks: Marks::BLACKHOLE,
-        };
-        assert_eq!(
-            listing.routes,
-            [first, Listed { prefix, protocol: "two".into(), path: None, marks: Marks::PREVENTIVE }]
-        );
-    }
+fn span(routes: &[Refused], prefix: Prefix) -> std::ops::Range<usize> {
+    routes.partition_point(|route| route.0.0 < prefix)..routes.partition_point(|route| route.0.0 <= prefix)
 }

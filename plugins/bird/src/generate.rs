@@ -9,8 +9,10 @@ use routewarden_speaker::{Guard, tags};
 use crate::files::Generated;
 
 pub const RTR: &str = "rw_rtr";
+/// Stands before the prefix in BIRD's log.
+pub const REFUSED: &str = "routewarden refuses ";
 
-pub fn guard(guard: &Guard, sessions: &[Session], version: &str) -> Result<Generated> {
+pub fn guard(guard: &Guard, sessions: &[Session], version: &str, logs: bool) -> Result<Generated> {
     let ases = Ases::new(guard, sessions);
     let mut generated = Generated {
         import: path_end(&guard.tables.path_end)?,
@@ -37,6 +39,9 @@ pub fn guard(guard: &Guard, sessions: &[Session], version: &str) -> Result<Gener
             cache.port()
         );
         generated.import += &origin(&ases, guard);
+    }
+    if logs {
+        generated.import = generated.import.replace("reject;", &format!("reject \"{REFUSED}\", net;"));
     }
     Ok(generated)
 }

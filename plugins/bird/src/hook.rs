@@ -9,7 +9,7 @@ use routewarden_speaker::{RouterSettings, bgp};
 use crate::config::{Config, Statement};
 
 pub const SESSION: &str = "rw_session";
-/// Far deeper than any real chain of templates or calls.
+/// Far deeper than any real chain of templates.
 const DEEPEST: usize = 32;
 
 pub fn session_address(router: &RouterSettings) -> SocketAddr {
@@ -65,7 +65,7 @@ impl Config {
     /// Warnings about export filters that test where a route came from.
     pub fn warnings(&self) -> Vec<String> {
         let warnings = self.channels("bgp").into_iter().filter_map(|(name, _, channel)| {
-            let words = self.expand(rule(&channel, "export")?, 0);
+            let words = self.expand(rule(&channel, "export")?);
             let tested =
                 words.into_iter().find(|word| matches!(*word, "proto" | "from" | "gw" | "ifname"))?;
             Some(format!(
@@ -85,7 +85,7 @@ impl Config {
         asn: Option<&str>,
     ) -> Result<bool> {
         let words = match rule(channel, direction) {
-            Some(rule) if rule.after(direction) != Some("none") => self.expand(rule, 0),
+            Some(rule) if rule.after(direction) != Some("none") => self.expand(rule),
             None if direction == "import" => Vec::new(),
             _ => return Ok(false),
         };
@@ -108,25 +108,35 @@ impl Config {
         Ok(true)
     }
 
-    /// The words of a statement in order, with the operator's filters and functions filled in.
-    fn expand<'a>(&'a self, statement: &'a Statement, depth: usize) -> Vec<&'a str> {
-        let inner = |block: &'a [Statement]| {
-            block
-                .iter()
-                .filter(|_| depth < DEEPEST)
-                .flat_map(|inner| self.expand(inner, depth + 1))
-                .collect::<Vec<_>>()
-        };
-        let mut words = Vec::new();
-        for word in &statement.words {
-            words.push(word.as_str());
-            let is_name = word.starts_with(|c: char| !c.is_ascii_digit()) && !word.starts_with("rw_");
-            let definition = is_name
-                .then(|| self.named("function", word).or_else(|| self.named("filter", word)))
-                .flatten();
-            words.extend(definition.into_iter().flat_map(|definition| inner(&definition.block)));
+    /// The words of a statement in order, with the operator's filters and functions filled in at
+    /// their first use.
+    fn expand<'a>(&'a self, statement: &'a Statement) -> Vec<&'a str> {
+        enum Next<'a> {
+            Word(&'a str),
+            Block(&'a [Statement]),
         }
-        words.extend(inner(&statement.block));
+        let (mut words, mut used) = (Vec::new(), BTreeSet::new());
+        let mut stack = vec![Next::Block(std::slice::from_ref(statement))];
+        while let Some(next) = stack.pop() {
+            match next {
+                Next::Block(block) => {
+                    for inner in block.iter().rev() {
+                        stack.push(Next::Block(&inner.block));
+                        stack.extend(inner.words.iter().rev().map(|word| Next::Word(word)));
+                    }
+                }
+                Next::Word(word) => {
+                    words.push(word);
+                    if word.starts_with(|c: char| !c.is_ascii_digit())
+                        && !word.starts_with("rw_")
+                        && used.insert(word)
+                    {
+                        let definition = self.named("function", word).or_else(|| self.named("filter", word));
+                        stack.extend(definition.map(|definition| Next::Block(&definition.block)));
+                    }
+                }
+            }
+        }
         words
     }
 

@@ -8,8 +8,11 @@ mod config;
 mod control;
 mod files;
 mod filtered;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod generate;
 mod hook;
+mod listing;
 mod protocols;
 mod speaker;
 

@@ -24,27 +24,31 @@ pub struct Protocol {
 
 /// Every BGP protocol that has one neighbour, our own among them.
 pub async fn list(control: &mut Control) -> Result<Vec<Protocol>> {
-    let nobody =
-        Session { address: Ipv4Addr::UNSPECIFIED.into(), asn: Asn::ZERO, local_asn: Asn::ZERO, router_id: 0 };
     let mut protocols: Vec<Protocol> = Vec::new();
-    let outcome = control.ask("show protocols all", |code, line| {
-        if code == PROTOCOL_LINE {
-            let name = line.split(' ').next().unwrap_or_default().into();
-            protocols.push(Protocol {
-                name,
-                session: nobody,
-                established: false,
-                reflector_client: false,
-                filtered: Vec::new(),
-            });
-        } else if let (Some(protocol), Some((key, value))) = (protocols.last_mut(), line.split_once(':')) {
-            protocol.read(key.trim(), value.trim());
-        }
-    });
+    let outcome = control.ask("show protocols all", |code, line| read_line(&mut protocols, code, line));
     outcome.await?.map_err(|refusal| anyhow!("BIRD does not list its protocols: {refusal}"))?;
     protocols
-        .retain(|protocol| protocol.session.address != nobody.address && protocol.session.asn != Asn::ZERO);
+        .retain(|protocol| !protocol.session.address.is_unspecified() && protocol.session.asn != Asn::ZERO);
     Ok(protocols)
+}
+
+pub fn read_line(protocols: &mut Vec<Protocol>, code: u16, line: &str) {
+    if code == PROTOCOL_LINE {
+        protocols.push(Protocol {
+            name: line.split(' ').next().unwrap_or_default().into(),
+            session: Session {
+                address: Ipv4Addr::UNSPECIFIED.into(),
+                asn: Asn::ZERO,
+                local_asn: Asn::ZERO,
+                router_id: 0,
+            },
+            established: false,
+            reflector_client: false,
+            filtered: Vec::new(),
+        });
+    } else if let (Some(protocol), Some((key, value))) = (protocols.last_mut(), line.split_once(':')) {
+        protocol.read(key.trim(), value.trim());
+    }
 }
 
 impl Protocol {

@@ -27,15 +27,12 @@ use crate::{
     config::Config,
     control::{self, Control},
     files::Generated,
-    filtered::{Filtered, Listing},
+    filtered::{Filtered, POLL},
     generate, hook,
+    listing::Listing,
     protocols::{self, Protocol, Registry},
 };
 
-/// Refused routes are looked for this often, or less if that would take over a fifth of the time.
-const POLL: Duration = Duration::from_millis(25);
-/// While BIRD takes in a full table, a listing mostly waits for its turn.
-const LONGEST_POLL: Duration = Duration::from_secs(5);
 const RTR_PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Connection {
@@ -71,6 +68,10 @@ impl Connection {
         let config = block_in_place(|| Config::read(&config_path))?;
         let protocols = protocols::list(&mut control).await?;
         let speaking = protocols.iter().find(|protocol| protocol.is_ours()).or(protocols.first());
+        let mut warnings = config.warnings();
+        if settings.log_refused && !control.version.starts_with("2.") {
+            warnings.push("`log_refused` has no effect, as only BIRD 2 can echo its log".into());
+        }
         let about = About {
             version: control.version.clone(),
             asn: speaking.map_or(Asn::ZERO, |protocol| protocol.session.local_asn),
@@ -78,7 +79,7 @@ impl Connection {
             multipath: config.merges_paths(),
             refreshes_itself: true,
             drifts: false,
-            warnings: config.warnings(),
+            warnings,
         };
         Ok(Connection {
             settings: settings.clone(),
@@ -187,6 +188,11 @@ impl Connection {
         Ok(())
     }
 
+    /// BIRD 3 cannot echo its log.
+    fn logs_refused(&self) -> bool {
+        self.settings.log_refused && self.about.version.starts_with("2.")
+    }
+
     fn neighbors(&self) -> Vec<Session> {
         let theirs = self.protocols.iter().filter(|protocol| !protocol.is_ours());
         theirs.map(|protocol| Session { router_id: 0, ..protocol.session }).collect()
@@ -266,8 +272,8 @@ impl Speaker for Connection {
                 .for_each(|family| _ = awaited.remove(&family));
             accepted.read(batch, &mut for_accepted).await?.into_iter().for_each(&mut *sink);
         }
-        let mut filtered = Filtered::new(self.registry.clone());
-        filtered.poll(&mut for_filtered).await?.into_iter().for_each(&mut *sink);
+        let filtered = Filtered::new(self.registry.clone());
+        filtered.first_listing(&mut for_filtered).await?.into_iter().for_each(&mut *sink);
 
         let events = sender.clone();
         spawn_reader(&mut self.tasks, &sender.clone(), async move {
@@ -276,24 +282,19 @@ impl Speaker for Connection {
             }
             Ok(())
         });
-        spawn_reader(&mut self.tasks, &sender.clone(), async move {
-            loop {
-                let started = Instant::now();
-                let events = filtered.poll(&mut for_filtered).await?;
-                let cost = started.elapsed();
-                if !events.is_empty() {
-                    sender.send(Notice::Events(events)).await?;
-                }
-                sleep((cost * 4).clamp(POLL, LONGEST_POLL)).await;
-            }
-        });
+        if self.logs_refused() {
+            let (mut log, lookups) = (Control::connect(socket).await?, Control::connect(socket).await?);
+            log.text("echo { info } 65536").await?;
+            spawn_reader(&mut self.tasks, &sender, filtered.clone().follow_log(log, lookups, sender.clone()));
+        }
+        spawn_reader(&mut self.tasks, &sender, filtered.keep_polling(for_filtered, sender.clone()));
         self.session = Some(session);
         Ok(feed)
     }
 
     async fn set_guard(&mut self, guard: Option<&Guard>) -> Result<()> {
         let new = guard
-            .map(|guard| generate::guard(guard, &self.neighbors(), &self.about.version))
+            .map(|guard| generate::guard(guard, &self.neighbors(), &self.about.version, self.logs_refused()))
             .transpose()?
             .unwrap_or_default();
         if self.loaded.as_ref() == Some(&new) {

@@ -1,6 +1,6 @@
 //! The parts of bgpd's running configuration that the hook lives in.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use routewarden_core::Asn;
 
@@ -92,10 +92,17 @@ impl Config {
 
     /// Follows a route-map to the first map whose name begins with `ours`.
     pub fn passage<'a>(&'a self, map: &'a str, ours: &str) -> Passage<'a> {
-        self.follow(map, ours, 0)
+        self.follow(map, ours, 0, &mut BTreeSet::new())
     }
 
-    fn follow<'a>(&'a self, map: &'a str, ours: &str, depth: usize) -> Passage<'a> {
+    /// A map that is `seen` led to none of ours the first time, or the search would have ended.
+    fn follow<'a>(
+        &'a self,
+        map: &'a str,
+        ours: &str,
+        depth: usize,
+        seen: &mut BTreeSet<&'a str>,
+    ) -> Passage<'a> {
         if map.starts_with(ours) {
             return Passage::Through(map);
         }
@@ -103,8 +110,8 @@ impl Config {
             let for_all = !entry.lines.iter().any(|line| line.starts_with("match "));
             let called = entry
                 .call()
-                .filter(|_| for_all && depth < DEEPEST)
-                .map(|called| self.follow(called, ours, depth + 1));
+                .filter(|called| for_all && depth < DEEPEST && seen.insert(called))
+                .map(|called| self.follow(called, ours, depth + 1, seen));
             if let Some(through @ Passage::Through(_)) = called {
                 return through;
             }

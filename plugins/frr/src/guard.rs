@@ -22,6 +22,7 @@ const PREFIX: &str = "rw-guard-";
 const NAME: &str = "@NAME@";
 /// bgpd takes lines of 4,096 bytes. A line for each record would cost milliseconds a route.
 const LONGEST_PATTERN: usize = 3800;
+const RECORDS_PER_LIST: usize = 400;
 /// The start of an AS number. A bar followed by a space would be taken for a pipe.
 const START: &str = "(^|[ ])";
 
@@ -30,11 +31,68 @@ pub struct Compiled {
     lines: Vec<String>,
 }
 
+/// An entry of a route-map: its action, the AS-path list that it matches, and its other clauses.
+type Entry = (&'static str, Option<Vec<String>>, String);
+
 pub fn compile(guard: &Guard) -> Compiled {
-    let records = || guard.tables.path_end.records();
-    let stubs = || records().filter(|record| !record.transit);
-    let at_end = |record: &PathEndRecord| format!("{0}( {0})*", record.origin.0);
-    let linked = records().flat_map(|record| {
+    let records: Vec<&PathEndRecord> = guard.tables.path_end.records().collect();
+    let stubs = || records.iter().filter(|record| !record.transit).map(|record| record.origin.0.to_string());
+    let sending = |test: &dyn Fn(&Neighbor) -> bool| {
+        let ases: BTreeSet<_> =
+            guard.neighbors.iter().filter(|entry| test(entry)).filter_map(|entry| entry.asn).collect();
+        Some(list("permit", "^", ases.into_iter().map(|asn| asn.0.to_string()), "($|[ ])"))
+    };
+    let mut lines = Vec::new();
+    let mut entries = last_links(&records, "", &mut lines);
+    let transit = [list("deny", START, stubs(), "$"), list("permit", START, stubs(), " [0-9{]")];
+    entries.push(("deny", Some(transit.concat()), String::new()));
+    if guard.policy.on_invalid == OnInvalid::Reject {
+        let blackhole = "match community rw-blackhole\nmatch rpki invalid\nset community no-export additive";
+        entries.extend([
+            ("permit", None, "match as-path rw-local".into()),
+            ("permit", sending(&Neighbor::is_customer), blackhole.into()),
+            (
+                "permit",
+                sending(&|entry| entry.is_trusted(&guard.policy)),
+                "match large-community rw-preventive".into(),
+            ),
+            ("deny", None, "match rpki invalid".into()),
+        ]);
+    }
+    write_map(NAME, entries, &mut lines);
+    let mut hasher = DefaultHasher::new();
+    lines.hash(&mut hasher);
+    let name = format!("{PREFIX}{:016x}", hasher.finish());
+    Compiled { lines: lines.into_iter().map(|line| line.replace(NAME, &name)).collect(), name }
+}
+
+/// The entries that refuse a forged last link to one of `records`, whose origins end in `digits`.
+/// Many records are shared out by the digit before, so that a route meets few patterns. bgpd's time
+/// to take a line grows with the number of entries, so only the first digit gets maps of its own.
+fn last_links(records: &[&PathEndRecord], digits: &str, lines: &mut Vec<String>) -> Vec<Entry> {
+    let (mut entries, mut rest) = (Vec::new(), records.to_vec());
+    for digit in ('0'..='9').filter(|_| records.len() > RECORDS_PER_LIST) {
+        let ending = format!("{digit}{digits}");
+        let bucket: Vec<_> =
+            rest.extract_if(.., |record| record.origin.0.to_string().ends_with(&ending)).collect();
+        entries.push(if digits.is_empty() && bucket.len() > RECORDS_PER_LIST {
+            let name = format!("{NAME}-ending-{digit}");
+            write_map(&name, last_links(&bucket, &ending, lines), lines);
+            ("permit", Some(vec![format!("permit {digit}$")]), format!("call {name}\non-match goto 11"))
+        } else {
+            let others = format!("deny (^|[^{digit}]){}$", ".".repeat(digits.len()));
+            ("deny", Some([vec![others], forged(&bucket)].concat()), String::new())
+        });
+    }
+    entries.push(("deny", Some(forged(&rest)), String::new()));
+    entries
+}
+
+/// A list that matches a forged last link to one of `records`.
+fn forged(records: &[&PathEndRecord]) -> Vec<String> {
+    let number = |record: &&PathEndRecord| record.origin.0.to_string();
+    let at_end = |record: &&PathEndRecord| format!("{0}( {0})*", record.origin.0);
+    let linked = records.iter().flat_map(|record| {
         let listed: BTreeSet<&Asn> =
             record.neighbors.iter().chain(record.prefixes.iter().flat_map(|list| &list.neighbors)).collect();
         let listed: Vec<_> =
@@ -44,61 +102,31 @@ pub fn compile(guard: &Guard) -> Compiled {
             .map(|chunk| format!("({}) {}", chunk.join("|"), at_end(record)))
             .collect::<Vec<_>>()
     });
-    let number = |record: &PathEndRecord| record.origin.0.to_string();
-    let sending = |test: &dyn Fn(&Neighbor) -> bool| {
-        let ases: BTreeSet<_> =
-            guard.neighbors.iter().filter(|entry| test(entry)).filter_map(|entry| entry.asn).collect();
-        list("permit", "^", ases.into_iter().map(|asn| asn.0.to_string()), "($|[ ])")
-    };
-
     // In a list the first line that matches decides. The patterns refuse less than the engine does.
-    let forged = [
+    [
         list("deny", START, linked, "$"),
-        list("deny", "(^|[])] )", records().map(at_end), "$"),
-        list("permit", START, records().map(number), "$"),
-    ];
-    let transit = [
-        list("deny", START, stubs().map(number), "$"),
-        list("permit", START, stubs().map(number), " [0-9{]"),
-    ];
-    let mut entries = vec![("deny", Some(forged.concat()), ""), ("deny", Some(transit.concat()), "")];
-    if guard.policy.on_invalid == OnInvalid::Reject {
-        entries.extend([
-            ("permit", None, "match as-path rw-local"),
-            (
-                "permit",
-                Some(sending(&Neighbor::is_customer)),
-                "match community rw-blackhole\nmatch rpki invalid\nset community no-export additive",
-            ),
-            (
-                "permit",
-                Some(sending(&|entry| entry.is_trusted(&guard.policy))),
-                "match large-community rw-preventive",
-            ),
-            ("deny", None, "match rpki invalid"),
-        ]);
-    }
-    entries.push(("permit", None, ""));
+        list("deny", "(^|[])] )", records.iter().map(at_end), "$"),
+        list("permit", START, records.iter().map(number), "$"),
+    ]
+    .concat()
+}
 
-    let mut lines = Vec::new();
-    for (sequence, (action, patterns, clauses)) in (1..)
-        .zip(entries)
-        .filter(|(_, (_, patterns, _))| patterns.as_ref().is_none_or(|list| !list.is_empty()))
-    {
-        let list = format!("{NAME}-{sequence}");
+/// Writes a map that permits whatever passes `entries`. One with an empty list is left out.
+fn write_map(name: &str, entries: Vec<Entry>, lines: &mut Vec<String>) {
+    let entries = (1..).zip(entries.into_iter().chain([("permit", None, String::new())]));
+    for (sequence, (action, patterns, clauses)) in entries {
+        if patterns.as_ref().is_some_and(Vec::is_empty) {
+            continue;
+        }
+        let list = format!("{name}-{sequence}");
+        let numbered = (1..).zip(patterns.iter().flatten());
         lines.extend(
-            (1..)
-                .zip(patterns.iter().flatten())
-                .map(|(at, pattern)| format!("bgp as-path access-list {list} seq {at} {pattern}")),
+            numbered.map(|(at, pattern)| format!("bgp as-path access-list {list} seq {at} {pattern}")),
         );
-        lines.push(format!("route-map {NAME} {action} {sequence}"));
+        lines.push(format!("route-map {name} {action} {sequence}"));
         lines.extend(patterns.map(|_| format!("match as-path {list}")));
         lines.extend(clauses.lines().chain(["exit"]).map(String::from));
     }
-    let mut hasher = DefaultHasher::new();
-    lines.hash(&mut hasher);
-    let name = format!("{PREFIX}{:016x}", hasher.finish());
-    Compiled { lines: lines.into_iter().map(|line| line.replace(NAME, &name)).collect(), name }
 }
 
 /// Lines of a list that match any of `alternatives` between `before` and `after`.
@@ -145,10 +173,10 @@ pub async fn install(vty: &mut Vty, config: &Config, new: Option<&Compiled>) -> 
 }
 
 fn removal(config: &Config, doomed: impl Fn(&str) -> bool) -> Vec<String> {
-    let maps = config.route_maps.keys().filter(|map| map.starts_with(PREFIX) && doomed(map));
-    let lists = config.lists.keys().filter(|list| {
-        list.starts_with(PREFIX) && list.rsplit_once('-').is_some_and(|(guard, _)| doomed(guard))
-    });
+    // The name of a guard's every part begins with its own.
+    let is_doomed =
+        |part: &&String| part.starts_with(PREFIX) && part.get(..PREFIX.len() + 16).is_some_and(&doomed);
+    let (maps, lists) = (config.route_maps.keys().filter(is_doomed), config.lists.keys().filter(is_doomed));
     maps.map(|map| format!("no route-map {map}"))
         .chain(lists.map(|list| format!("no bgp as-path access-list {list}")))
         .collect()

@@ -6,6 +6,8 @@
 mod config;
 mod exports;
 mod feed;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod guard;
 mod hook;
 mod mirror;
@@ -16,7 +18,7 @@ mod soft_in;
 mod speaker;
 mod vty;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use async_trait::async_trait;
 use routewarden_core::Policy;
 use routewarden_speaker::{Plugin, RouterSettings, Speaker};
@@ -30,6 +32,7 @@ impl Plugin for Frr {
     }
 
     fn validate(&self, router: &RouterSettings) -> Result<()> {
+        ensure!(!router.log_refused, "`log_refused` is for BIRD");
         router.require_session()?;
         router.socket(vty::DEFAULT_SOCKET).map(drop)
     }

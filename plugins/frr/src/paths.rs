@@ -23,15 +23,19 @@ pub fn family_word(family: Family) -> &'static str {
 
 pub async fn show(vty: &mut Vty, prefix: Prefix) -> Result<Vec<Path>> {
     let reply = vty.ask(&format!("show bgp {} unicast {prefix} json", family_word(prefix.family()))).await?;
-    let destination: Value = serde_json::from_str(&reply.unwrap_or_default()).unwrap_or_default();
+    Ok(parse(&reply.unwrap_or_default()))
+}
+
+pub fn parse(reply: &str) -> Vec<Path> {
+    let destination: Value = serde_json::from_str(reply).unwrap_or_default();
     // BMP would never tell of the end of a route that a restarting neighbour has left.
-    Ok(destination["paths"]
+    destination["paths"]
         .as_array()
         .into_iter()
         .flatten()
         .filter(|path| path["stale"] != true)
         .filter_map(read)
-        .collect())
+        .collect()
 }
 
 /// Whether bgpd has yet to select among these paths, which it does some time after it stores one.

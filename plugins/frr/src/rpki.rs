@@ -13,8 +13,10 @@ use crate::{
     vty::{Refusal, Vty},
 };
 
-/// Longer than the retry time that our server gives, and than a transfer of all VRPs.
+/// Longer than the retry time that our server gives.
 const PATIENCE: Duration = Duration::from_secs(20);
+/// bgpd needs about a tenth of this to store a VRP, if it has a CPU to itself.
+const PATIENCE_PER_VRP: Duration = Duration::from_micros(100);
 const POLL: Duration = Duration::from_millis(25);
 /// Tells our cache from the operator's. The lowest number wins, so one of theirs comes first.
 const PREFERENCE: &str = " preference 157";
@@ -24,6 +26,8 @@ pub struct Rpki {
     vrps: Arc<VrpTable>,
     /// The VRPs of the last change that bgpd applies last, and whether each must be there.
     awaited: Vec<(Vrp, bool)>,
+    /// How many VRPs that change had.
+    changed: usize,
 }
 
 /// The configuration line of our cache, if bgpd has it.
@@ -73,15 +77,12 @@ impl Rpki {
     pub fn expect(&mut self, vrps: &Arc<VrpTable>) {
         if !Arc::ptr_eq(&self.vrps, vrps) {
             // Additions are sent first, and each kind in order.
-            let last = |wanted| {
-                self.vrps
-                    .changes(vrps)
-                    .filter(|(vrp, added)| *added == wanted && !vrp.prefix().is_default())
-                    .last()
-            };
-            let changes: Vec<_> = [last(true), last(false)].into_iter().flatten().collect();
-            if !changes.is_empty() {
-                self.awaited = changes;
+            let (mut last, mut changed) = ([None; 2], 0);
+            for (vrp, added) in self.vrps.changes(vrps).filter(|(vrp, _)| !vrp.prefix().is_default()) {
+                (last[usize::from(!added)], changed) = (Some((vrp, added)), changed + 1);
+            }
+            if changed > 0 {
+                (self.awaited, self.changed) = (last.into_iter().flatten().collect(), changed);
             }
             self.vrps = vrps.clone();
         }
@@ -89,7 +90,7 @@ impl Rpki {
 
     /// Waits until bgpd has the VRPs that were last expected. Returns whether it does.
     pub async fn wait(&mut self, vty: &mut Vty) -> Result<bool> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + PATIENCE + PATIENCE_PER_VRP * self.changed as u32;
         while let Some((vrp, wanted)) = self.awaited.last() {
             if has(vty, vrp).await? == Some(*wanted) {
                 self.awaited.pop();

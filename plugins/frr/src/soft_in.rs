@@ -33,6 +33,8 @@ pub struct SoftIn {
     reset: BTreeSet<IpAddr>,
     /// The number of such routes in this second.
     repeated: usize,
+    /// How many were unmonitored a second ago. Some never are monitored.
+    backlog: usize,
 }
 
 impl SoftIn {
@@ -76,7 +78,8 @@ impl SoftIn {
     fn take_if_over(&mut self) -> BTreeSet<Prefix> {
         let overdue =
             self.not_over_before.and_then(|earliest| Instant::now().checked_duration_since(earliest));
-        let busy = std::mem::take(&mut self.repeated).max(self.unmonitored.len()) >= BUSY;
+        let moved = std::mem::replace(&mut self.backlog, self.unmonitored.len()) != self.backlog;
+        let busy = std::mem::take(&mut self.repeated) >= BUSY || (moved && self.backlog >= BUSY);
         if overdue.is_none_or(|overdue| busy && overdue < LONGEST) {
             return BTreeSet::new();
         }

@@ -279,6 +279,7 @@ impl Connection {
                     guard.rtr.as_ref().filter(|_| rejecting && !newly_connected && self.installed.is_none())
                 {
                     Rpki::wait_for_return(server).await;
+                    self.rpki.wait(&mut self.vty).await?;
                 }
                 if guard::in_force(&self.config) != Some(&compiled.name) {
                     self.feed

@@ -4,6 +4,8 @@ mod announce;
 mod api;
 mod audiences;
 mod codec;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod guard;
 mod hook;
 mod inject;
@@ -41,6 +43,7 @@ impl Plugin for Gobgp {
 
     fn validate(&self, router: &RouterSettings) -> Result<()> {
         ensure!(router.bmp.is_none(), "`bmp` is not for GoBGP, whose API reports its routes");
+        ensure!(!router.log_refused, "`log_refused` is for BIRD");
         match Ends::of(router) {
             Some(ends) => ensure!(
                 ends.router.is_ipv4() == ends.source.is_ipv4(),

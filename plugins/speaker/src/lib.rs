@@ -5,6 +5,8 @@
 
 pub mod bgp;
 pub mod bmp;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 pub mod kernel;
 mod refused;
 pub mod rtr;

@@ -37,6 +37,9 @@ pub struct RouterSettings {
     /// Guard by RTR too, on a router where that is slow.
     #[serde(default)]
     pub rtr_guard: bool,
+    /// Have the guard log what it refuses, on a router that tells of it sooner that way.
+    #[serde(default)]
+    pub log_refused: bool,
     #[serde(default, rename = "neighbor")]
     pub neighbors: Vec<Neighbor>,
 }

@@ -88,7 +88,7 @@ fn compare(args: &Args, new_path: &Path) -> Result<bool> {
         })?;
     }
     let comparison = Comparison::new(args.diff(&old, &new), &new, routes);
-    let names = [&args.old, new_path].map(|path| name_of(path));
+    let names = [&args.old, new_path].map(name_of);
     write(&args.svg, || report::triangle_svg(&comparison, args.root))?;
     write(&args.html, || report::comparison_page(&comparison, &names, args.root))?;
     let downgraded = match args.routes.is_empty() {

@@ -162,7 +162,14 @@ impl Client {
         let mut changes: Vec<(Vrp, bool)> = Vec::new();
         let (serial, timers) = loop {
             match self.next(stream, &mut room).await? {
-                Reply::Vrp(vrp, added) => changes.push((vrp, added)),
+                Reply::Vrp(vrp, added) => {
+                    let most = VrpTable::LIMIT;
+                    ensure!(
+                        records.vrps.as_slice().len() + changes.len() < most,
+                        "it has more than {most} VRPs"
+                    );
+                    changes.push((vrp, added));
+                }
                 Reply::RouterKey(key, true) => _ = records.keys.insert(key),
                 Reply::RouterKey(key, false) => _ = records.keys.remove(&key),
                 Reply::Aspa { customer, family, providers } => match providers {

@@ -148,3 +148,10 @@ async fn accept(listener: TcpListener, history: watch::Receiver<History>, mut st
     drop(listener);
     connections.shutdown().await;
 }
+
+#[cfg(any(fuzzing, test))]
+pub(crate) async fn read_queries(mut bytes: &[u8]) {
+    while let Ok(received) = pdu::Received::read(&mut bytes, query::MAX_PDU).await {
+        _ = (received.query(None), received.query(Some(0)));
+    }
+}

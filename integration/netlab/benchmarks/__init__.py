@@ -1,0 +1,42 @@
+"""Benchmarks: each figure is measured beside its peer, in the same run."""
+
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from ..router import Router
+from . import feed, offline, path_end
+from .figures import Figure
+from .table import Table
+
+Offline = Callable[[Table, Path], Iterator[Figure]]
+OnRouter = Callable[[Table, Path, type[Router]], Iterator[Figure]]
+
+OFFLINE: dict[str, Offline] = {
+    "lookup": offline.lookup,
+    "check": offline.check,
+    "load": offline.load,
+    "diff": offline.diff,
+    "scale": offline.scale,
+}
+ON_ROUTERS: dict[str, OnRouter] = {"feed": feed.measure, "path-end": path_end.measure}
+NAMES = [*OFFLINE, *ON_ROUTERS]
+
+
+def run(
+    names: Sequence[str], speakers: Sequence[type[Router]], limit: int | None, scratch: Path
+) -> int:
+    table = Table(scratch / "table", limit)
+    print(f"{table.origin}: {len(table.routes):,} routes, {len(table.vrps):,} VRPs\n")
+    print(Figure.HEADER, flush=True)
+    for name in names:
+        if name in OFFLINE:
+            parts = [OFFLINE[name](table, scratch / name)]
+        else:
+            parts = [ON_ROUTERS[name](table, scratch / name / each.name, each) for each in speakers]
+        for part in parts:
+            for figure in part:
+                print(figure, flush=True)
+    for made in scratch.iterdir():
+        shutil.rmtree(made)
+    return 0

@@ -1,0 +1,23 @@
+//! What the target under `fuzz/` calls. It must return, soon, whatever it is given.
+
+use crate::{config::Config, control, listing::Listing, protocols};
+
+/// As a configuration, and as a reply on the control socket.
+pub fn bird(data: &[u8]) {
+    let text = String::from_utf8_lossy(data);
+    let config = Config { generated_in: Some("/".into()), ..Config::of(&text) };
+    _ = (config.verify(), config.warnings(), config.merges_paths());
+    let (mut listing, mut listed, mut code) = (Listing::default(), Vec::new(), 0);
+    for line in text.lines() {
+        let (text, _) = control::split_line(line, &mut code);
+        listing.read(text);
+        protocols::read_line(&mut listed, code, text);
+    }
+}
+
+#[test]
+fn deep_blocks_and_functions_that_call_themselves_end_soon() {
+    bird("a {".repeat(200_000).as_bytes());
+    bird(("{".repeat(100_000) + &"}".repeat(100_000)).as_bytes());
+    bird(b"function f() { f(); f(); f(); } protocol bgp a { ipv4 { export where f(); }; }");
+}

@@ -1,0 +1,72 @@
+//! What the targets under `fuzz/` call. Each must return, soon, whatever it is given.
+
+use std::{io::Cursor, path::Path};
+
+use routewarden_core::{Diff, Marks, PathEndTable, Policy, Source, Tables, VrpTable};
+
+use crate::{
+    downgrades::{Book, Census},
+    input::{self, Content, PathEndFile},
+    policy_file::PolicyFile,
+    simulator::scenario::Scenario,
+    tables,
+};
+
+fn with_content<T>(data: &[u8], read: impl FnOnce(&Path, Content) -> anyhow::Result<T>) -> Option<T> {
+    let name = Path::new("input");
+    let outcome =
+        input::unpack(name, Cursor::new(data.to_vec()), 1 << 18).and_then(|content| read(name, content));
+    outcome.inspect_err(|error| assert!(!format!("{error:#}").contains('\n'), "{error:#}")).ok()
+}
+
+pub fn vrps(data: &[u8]) {
+    let Some(file) = with_content(data, input::read_vrps) else { return };
+    let half =
+        |first| file.entries.iter().skip(first).step_by(2).map(|entry| entry.vrp).collect::<VrpTable>();
+    Diff::between(&half(0), &half(1)).ranges.iter().for_each(|range| _ = range.size());
+}
+
+pub fn routes(data: &[u8]) {
+    let policy = Policy::new(routewarden_core::Asn(1));
+    let source = Source::with_entry(None, None, &policy);
+    with_content(data, |name, content| {
+        input::routes_in(name, content, |prefix, path| {
+            Tables::default().judge(&policy, &source, prefix, &path, Marks::NONE);
+            assert_eq!(path.to_string().parse(), Ok(path));
+            Ok(())
+        })
+    });
+}
+
+/// Path-end records, SLURM, the policy file and scenarios.
+pub fn documents(data: &[u8]) {
+    match with_content(data, input::read_path_end) {
+        Some(PathEndFile::Plain(records)) => assert!(PathEndTable::new(records).is_ok()),
+        Some(PathEndFile::Signed(records)) => {
+            records.iter().for_each(|record| assert!(record.verify(&Default::default(), None).is_err()))
+        }
+        None => {}
+    }
+    with_content(data, input::read_slurm);
+    let (name, text) = (Path::new("/input"), String::from_utf8_lossy(data));
+    _ = PolicyFile::parse(name, name.into(), &text);
+    _ = input::parse_json(name, &text, 1)
+        .map(|scenario: Scenario| (scenario.graph().is_ok(), scenario.tables().is_ok()));
+}
+
+/// The bodies of the state directory's files.
+pub fn state(data: &[u8]) {
+    _ = tables::decode_copy(data);
+    _ = Census::decode(data);
+    _ = serde_json::from_slice::<Book>(data);
+}
+
+#[test]
+fn no_cut_of_a_good_file_panics() {
+    for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap() {
+        let data = std::fs::read(file.unwrap().path()).unwrap();
+        for end in 0..=data.len() {
+            [vrps, routes, documents, state].iter().for_each(|target| target(&data[..end]));
+        }
+    }
+}
