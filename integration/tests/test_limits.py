@@ -1,6 +1,7 @@
 """Each test tries to turn the sidecar against its own network."""
 
 import ipaddress
+from itertools import pairwise
 
 import pytest
 
@@ -263,5 +264,7 @@ def test_a_flapping_hijack_is_still_discarded_but_no_longer_announced(bench, p):
     bench.expect_way(p.hole, DISCARDED)
     bench.expect_alarm("damped")
     bench.settle()
-    assert 1 <= len(bench.customer.heard(p.hole)) <= 3
+    # FRR 10.3 may repeat an UPDATE, so it is the withdrawals that are counted.
+    changes = [route is None for prefix, route in bench.customer.history if prefix == p.hole]
+    assert 1 <= list(pairwise(changes)).count((False, True)) <= 3
     assert bench.holders(p.hole) == set()

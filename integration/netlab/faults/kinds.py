@@ -77,7 +77,7 @@ def cut_api(world: World) -> None:
 
 
 def cut_bgp(world: World) -> None:
-    sockets.cut(world.sidecar.process, sockets.uses_port(179, 1790))
+    sockets.cut(world.sidecar.process, sockets.uses_port(179, world.chance.choice([1790, 1791])))
 
 
 def cut_bmp(world: World) -> None:

@@ -149,7 +149,7 @@ class World(Star):
         for prefix in [*self.covers, *(hole for holes in self.covers.values() for hole in holes)]:
             seen = (kernel.get(prefix), self.customer.path(prefix))
             if seen != (expected := (ways.get(prefix), paths.get(prefix))):
-                found[prefix] = f"{seen}, expected {expected}"
+                found[prefix] = f"{seen}, expected {expected}; heard {self._history(prefix)}"
         # A rejected route that is no hole may have a mask.
         if wrong := (overridden - injected) | (injected - hijacked):
             found["wrongly injected or not"] = wrong
@@ -158,6 +158,11 @@ class World(Star):
         if not found and (alarms := self.sidecar.alarms() - {"downgrade"}):
             found["alarms"] = alarms
         return found
+
+    def _history(self, prefix: str) -> list[object]:
+        return [route and route.path for each, route in self.customer.history if each == prefix][
+            -4:
+        ]
 
     def _expected(self) -> tuple[dict[str, str], dict[str, tuple[int, ...]], set[str], set[str]]:
         """The kernel's next hops, the customer's paths, the holes, and all rejected prefixes."""

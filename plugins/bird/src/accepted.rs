@@ -76,6 +76,10 @@ impl Accepted {
                     .iter()
                     .find(|label| label[..2] == [COMMUNITY_ADMINISTRATOR, NEIGHBOR])
                     .map(|label| Asn(label[2]));
+                // It is our own, or one that the guard refused.
+                if label == Some(Asn::ZERO) {
+                    continue;
+                }
                 let route = Arc::new(route);
                 for (prefix, path_id) in routes {
                     if let Some(session) =
@@ -92,6 +96,22 @@ impl Accepted {
             ));
         }
         Ok(events)
+    }
+
+    /// Takes back those of the `refused` routes that BIRD may have sent us as accepted. Of a neighbour
+    /// with several paths, we cannot tell which it was.
+    pub fn without(&self, refused: &[Event]) -> Vec<Event> {
+        let mut only_path = HashMap::default();
+        for (path_id, (session, _)) in &self.sources {
+            only_path.entry(*session).and_modify(|only| *only = None).or_insert(Some(*path_id));
+        }
+        let withdrawal = |event: &Event| match *event {
+            Event::Route { prefix, key: RouteKey { session, .. }, .. } => {
+                Some(imported(prefix, RouteKey { session, path_id: (*only_path.get(&session)?)? }, None))
+            }
+            _ => None,
+        };
+        refused.iter().filter_map(withdrawal).collect()
     }
 
     fn own_route(&self, prefix: Prefix) -> Event {

@@ -8,12 +8,21 @@ use routewarden_speaker::{RouterSettings, bgp};
 
 use crate::config::{Config, Statement};
 
-pub const SESSION: &str = "rw_session";
+/// The protocols that take our routes, and that show us BIRD's.
+///
+/// When an ADD-PATH session opens, BIRD 3.0 and 3.1 send it their filtered routes too, and never
+/// withdraw them. If the same session later refuses a route, as one does its own, BIRD can abort.
+pub const SESSIONS: [&str; 2] = ["rw_session", "rw_watch"];
 /// Far deeper than any real chain of templates.
 const DEEPEST: usize = 32;
 
 pub fn session_address(router: &RouterSettings) -> SocketAddr {
     router.session.unwrap_or(([127, 0, 0, 1], 1790).into())
+}
+
+pub fn watch_address(router: &RouterSettings) -> SocketAddr {
+    let session = session_address(router);
+    SocketAddr::new(session.ip(), session.port().wrapping_add(1))
 }
 
 /// Only numbers, addresses and our own password go into it: no text of the policy file does.
@@ -22,6 +31,7 @@ pub fn text(router: &RouterSettings, asn: Asn) -> Result<String> {
     Ok(include_str!("hook.conf")
         .replace("@ADDRESS@", &address.ip().to_string())
         .replace("@PORT@", &address.port().to_string())
+        .replace("@WATCH_PORT@", &watch_address(router).port().to_string())
         .replace("@SOURCE@", &router.session_source().to_string())
         .replace("@ASN@", &asn.0.to_string())
         .replace("@PASSWORD@", &bgp::new_password()?))
@@ -30,8 +40,8 @@ pub fn text(router: &RouterSettings, asn: Asn) -> Result<String> {
 impl Config {
     pub fn password(&self) -> Result<String> {
         let session =
-            self.named("protocol", SESSION).context("BIRD's configuration does not include the hook")?;
-        let password = session.block.iter().find_map(|option| option.after("password"));
+            self.named("protocol", SESSIONS[0]).context("BIRD's configuration does not include the hook")?;
+        let password = self.options(session).into_iter().find_map(|option| option.after("password"));
         Ok(password.context("the protocol rw_session has no password")?.trim_matches('"').into())
     }
 
@@ -149,7 +159,8 @@ impl Config {
 
     fn protocols(&self, kind: &str) -> impl Iterator<Item = &Statement> {
         self.statements.iter().filter(move |statement| {
-            statement.begins(&["protocol", kind]) && statement.after(kind) != Some(SESSION)
+            statement.begins(&["protocol", kind])
+                && statement.after(kind).is_none_or(|name| !SESSIONS.contains(&name))
         })
     }
 

@@ -1,6 +1,6 @@
 //! The plugin for BIRD 2 and 3.
 //!
-//! Accepted routes come over an iBGP session with ADD-PATH, which also carries our overrides.
+//! Accepted routes come over an iBGP session with ADD-PATH, and our overrides go over another.
 //! Refused routes are read from the control socket. The guard is an RTR feed and generated filters.
 
 mod accepted;

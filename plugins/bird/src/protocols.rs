@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Result, anyhow};
 use routewarden_core::{Asn, Event, Session, SessionId};
 
-use crate::{control::Control, hook::SESSION};
+use crate::{control::Control, hook::SESSIONS};
 
 const PROTOCOL_LINE: u16 = 1002;
 
@@ -74,7 +74,7 @@ impl Protocol {
     }
 
     pub fn is_ours(&self) -> bool {
-        self.name == SESSION
+        SESSIONS.contains(&self.name.as_str())
     }
 }
 

@@ -256,14 +256,22 @@ impl Speaker for Connection {
             asn: self.about.asn,
             password,
         };
-        let (session, mut updates) = BgpSession::connect(&peering).await?;
+        let (session, mut ends) = BgpSession::connect(&peering).await?;
+        spawn_reader(&mut self.tasks, &sender, async move {
+            while let Some(batch) = ends.recv().await {
+                batch?;
+            }
+            Ok(())
+        });
+        let (watch, mut updates) =
+            BgpSession::connect(&Peering { router: hook::watch_address(&self.settings), ..peering }).await?;
         let socket = self.settings.socket(control::DEFAULT_SOCKET)?;
         let (mut for_accepted, mut for_filtered) =
             (Control::connect(socket).await?, Control::connect(socket).await?);
         self.registry.update(&self.protocols).into_iter().for_each(&mut *sink);
 
         let mut accepted = Accepted::new(self.registry.clone(), self.about.asn);
-        let mut awaited: BTreeSet<_> = session.families().collect();
+        let mut awaited: BTreeSet<_> = watch.families().collect();
         while !awaited.is_empty() {
             let batch = updates.recv().await.context("the BGP session ended")??;
             batch
@@ -273,10 +281,15 @@ impl Speaker for Connection {
             accepted.read(batch, &mut for_accepted).await?.into_iter().for_each(&mut *sink);
         }
         let filtered = Filtered::new(self.registry.clone());
-        filtered.first_listing(&mut for_filtered).await?.into_iter().for_each(&mut *sink);
+        let refused = filtered.first_listing(&mut for_filtered).await?;
+        if ["3.0.", "3.1."].iter().any(|faulty| self.about.version.starts_with(faulty)) {
+            accepted.without(&refused).into_iter().for_each(&mut *sink);
+        }
+        refused.into_iter().for_each(&mut *sink);
 
         let events = sender.clone();
         spawn_reader(&mut self.tasks, &sender.clone(), async move {
+            let _open = watch;
             while let Some(batch) = updates.recv().await {
                 events.send(Notice::Events(accepted.read(batch?, &mut for_accepted).await?)).await?;
             }
