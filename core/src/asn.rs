@@ -11,6 +11,12 @@ pub struct Asn(pub u32);
 impl Asn {
     /// In a VRP, AS0 says that nobody may originate the prefix (RFC 6483, section 4).
     pub const ZERO: Asn = Asn(0);
+
+    pub(crate) fn from_digits(digits: &[u8]) -> Option<Asn> {
+        let append =
+            |number: u32, byte: &u8| number.checked_mul(10)?.checked_add(char::from(*byte).to_digit(10)?);
+        digits.first().and(digits.iter().try_fold(0, append)).map(Asn)
+    }
 }
 
 /// Text that is not an AS number.
@@ -37,7 +43,7 @@ impl FromStr for Asn {
             let high = digits::<u16>(high).filter(|high| !(7..64086).contains(high))?;
             Some(u32::from(high) << 16 | u32::from(digits::<u16>(low)?))
         };
-        digits(number).or_else(asdot).map(Asn).ok_or_else(|| AsnError(text.into()))
+        Asn::from_digits(number.as_bytes()).or_else(|| asdot().map(Asn)).ok_or_else(|| AsnError(text.into()))
     }
 }
 

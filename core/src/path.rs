@@ -150,11 +150,25 @@ pub enum PathError {
     Bracket(String),
 }
 
+/// Up to 15 numbers with one space between them, in one pass. All else is left to `from_str`.
+fn plain_sequence(text: &[u8]) -> Option<AsPath> {
+    let (mut words, mut count) = ([Asn::ZERO; 16], 0);
+    for digits in text.split(|byte| *byte == b' ') {
+        count += 1;
+        *words.get_mut(count)? = Asn::from_digits(digits)?;
+    }
+    words[0] = Asn((count as u32) << 3 | SegmentKind::Sequence as u32);
+    Some(AsPath(words[..=count].into()))
+}
+
 impl FromStr for AsPath {
     type Err = PathError;
 
     /// Reads what `Display` writes: `(65001) 1 2 {3,4}`.
     fn from_str(text: &str) -> Result<Self, PathError> {
+        if let Some(path) = plain_sequence(text.as_bytes()) {
+            return Ok(path);
+        }
         let mut segments = Vec::new();
         let mut rest = text.trim();
         while !rest.is_empty() {

@@ -76,6 +76,7 @@ impl Prefix {
     }
 
     /// The prefix that holds just `address`.
+    #[inline]
     pub fn host(address: IpAddr) -> Self {
         match address {
             IpAddr::V4(v4) => Self::from_bits(Family::Ipv4, u128::from(v4.to_bits()) << 96, 32),
@@ -88,6 +89,7 @@ impl Prefix {
         Self::from_bits(family, 0, 0)
     }
 
+    #[inline]
     fn from_bits(family: Family, bits: u128, length: u8) -> Self {
         Prefix { family, bits: bits & netmask(length), length }
     }
@@ -121,6 +123,7 @@ impl Prefix {
     }
 
     /// Whether `other` is this prefix or lies under it.
+    #[inline]
     pub fn contains(self, other: Prefix) -> bool {
         self.family == other.family && self.length <= other.length && self.shared_length(other) >= self.length
     }
@@ -140,10 +143,12 @@ impl Prefix {
         self..=Self::from_bits(self.family, self.bits | !netmask(self.length), self.family.width())
     }
 
+    #[inline]
     fn shared_length(self, other: Prefix) -> u8 {
         (self.bits ^ other.bits).leading_zeros() as u8
     }
 
+    #[inline]
     fn shortened(self, length: u8) -> Prefix {
         Self::from_bits(self.family, self.bits, length.min(self.length))
     }
@@ -178,10 +183,34 @@ impl Prefix {
     }
 }
 
+/// A good IPv4 prefix in one pass, for files that have a million. All else is left to `from_str`.
+fn plain_ipv4(mut text: &[u8]) -> Option<Prefix> {
+    let mut number = |end: Option<u8>| {
+        let digit = |byte: u8| u32::from(byte - b'0');
+        let (value, rest) = match *text {
+            [a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9', ref rest @ ..] => {
+                (digit(a) * 100 + digit(b) * 10 + digit(c), rest)
+            }
+            [a @ b'1'..=b'9', b @ b'0'..=b'9', ref rest @ ..] => (digit(a) * 10 + digit(b), rest),
+            [a @ b'0'..=b'9', ref rest @ ..] => (digit(a), rest),
+            _ => return None,
+        };
+        text = rest.get(1..).unwrap_or_default();
+        u8::try_from(value).ok().filter(|_| rest.first().copied() == end)
+    };
+    let octets = [number(Some(b'.'))?, number(Some(b'.'))?, number(Some(b'.'))?, number(Some(b'/'))?];
+    let host = Prefix::host(octets.into());
+    let prefix = host.shortened(number(None).filter(|length| *length <= 32)?);
+    (prefix.bits() == host.bits()).then_some(prefix)
+}
+
 impl FromStr for Prefix {
     type Err = PrefixError;
 
     fn from_str(text: &str) -> Result<Self, PrefixError> {
+        if let Some(prefix) = plain_ipv4(text.as_bytes()) {
+            return Ok(prefix);
+        }
         let (address, length) = text
             .split_once('/')
             .and_then(|(address, length)| Some((address.parse().ok()?, length.parse().ok()?)))
@@ -238,7 +267,9 @@ mod tests {
         assert!(error("10.0.0.1/24").contains("10.0.0.0/24"));
         assert!(error("10.0.0.0/33").contains("at most 32"));
         assert!(error("::/300").contains("at most 128"));
-        assert!(error("10.0.0.0").contains("is not a prefix"));
+        for text in ["10.0.0.0", "010.0.0.0/8", "256.0.0.0/8", "10.0.0/8", "10.0.0.0/8/", "1000.0.0.0/8"] {
+            assert!(error(text).contains("is not a prefix"), "{text}");
+        }
     }
 
     #[test]

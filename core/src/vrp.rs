@@ -107,7 +107,9 @@ const INDEX_BITS: u32 = 16;
 pub struct VrpTable {
     vrps: Vec<Vrp>,
     parents: Vec<u32>,
-    /// Where each bucket starts in `vrps`, to shorten the search. Empty for a small table.
+    /// What the search reads in place of `vrps`, which is six times the size.
+    keys: Vec<u32>,
+    /// Where each bucket starts. Empty for a small table.
     index: Vec<u32>,
     as0: Vec<Vrp>,
 }
@@ -115,6 +117,12 @@ pub struct VrpTable {
 fn bucket(prefix: Prefix) -> usize {
     let family = usize::from(prefix.family() == Family::Ipv6);
     family << INDEX_BITS | (prefix.bits() >> (128 - INDEX_BITS)) as usize
+}
+
+/// Keeps the order within a bucket. IPv6 prefixes that agree in their first 48 bits share one.
+fn key(prefix: Prefix) -> u32 {
+    let length = if prefix.family() == Family::Ipv4 { prefix.length() } else { 0 };
+    (prefix.bits() >> (96 - INDEX_BITS)) as u32 | u32::from(length)
 }
 
 impl FromIterator<Vrp> for VrpTable {
@@ -133,15 +141,16 @@ impl FromIterator<Vrp> for VrpTable {
             parents.push(parent);
         }
 
-        let mut index = Vec::new();
+        let (mut index, mut keys) = (Vec::new(), Vec::new());
         if vrps.len() > 1000 {
+            keys = vrps.iter().map(|vrp| key(vrp.prefix)).collect();
             for (at, vrp) in vrps.iter().enumerate() {
                 index.resize(bucket(vrp.prefix) + 1, at as u32);
             }
             index.resize((2 << INDEX_BITS) + 1, vrps.len() as u32);
         }
         let as0 = vrps.iter().copied().filter(Vrp::is_as0).collect();
-        VrpTable { vrps, parents, index, as0 }
+        VrpTable { vrps, parents, keys, index, as0 }
     }
 }
 
@@ -163,19 +172,31 @@ impl VrpTable {
     }
 
     /// The VRPs whose prefix holds `prefix`, most specific first.
+    #[inline]
     pub fn covering(&self, prefix: Prefix) -> impl Iterator<Item = &Vrp> {
-        let (start, end) = match self.index.get(bucket(prefix)..bucket(prefix) + 2) {
-            Some(&[start, end]) => (start as usize, end as usize),
-            _ => (0, self.vrps.len()),
-        };
-        let after = start + self.vrps[start..end].partition_point(|vrp| vrp.prefix <= prefix);
-        let mut at = (after as u32).wrapping_sub(1);
+        let mut at = (self.count_up_to(prefix) as u32).wrapping_sub(1);
         std::iter::from_fn(move || {
             let vrp = self.vrps.get(at as usize)?;
             at = self.parents[at as usize];
             Some(vrp)
         })
         .skip_while(move |vrp| !vrp.prefix.contains(prefix))
+    }
+
+    /// How many VRPs have this prefix, or one that sorts before it.
+    #[inline]
+    fn count_up_to(&self, prefix: Prefix) -> usize {
+        let among =
+            |start, end| start + self.vrps[start..end].partition_point(|vrp: &Vrp| vrp.prefix <= prefix);
+        let Some(&[start, end]) = self.index.get(bucket(prefix)..bucket(prefix) + 2) else {
+            return among(0, self.vrps.len());
+        };
+        let (start, keys, key) = (start as usize, &self.keys[start as usize..end as usize], key(prefix));
+        let after = start + keys.partition_point(|other| *other <= key);
+        if prefix.family() == Family::Ipv4 || after == start || self.vrps[after - 1].prefix <= prefix {
+            return after;
+        }
+        among(start + keys.partition_point(|other| *other < key), after)
     }
 
     /// The VRPs for `prefix` and for prefixes under it.
@@ -290,13 +311,13 @@ mod tests {
     fn an_indexed_table_finds_what_a_plain_search_does() {
         let mut random = fastrand::Rng::with_seed(2);
         let mut any = || {
-            let address = match random.bool() {
-                true => std::net::Ipv4Addr::from_bits(random.u32(..)).into(),
-                false => std::net::Ipv6Addr::from_bits(random.u128(..)).into(),
+            let address: std::net::IpAddr = match random.bool() {
+                true => std::net::Ipv4Addr::from_bits(random.u32(..) & 0xc003_c003).into(),
+                false => std::net::Ipv6Addr::from_bits(random.u128(..) & 0xc001_8000_0003_c000 << 64).into(),
             };
-            Prefix::truncating(address, random.u32(..22)).unwrap()
+            Prefix::truncating(address, random.u32(..=if address.is_ipv4() { 32 } else { 56 })).unwrap()
         };
-        let table: VrpTable = (0..3000).map(|asn| Vrp::new(any(), 24, Asn(asn)).unwrap()).collect();
+        let table: VrpTable = (0..3000).map(|asn| Vrp::exact(any(), Asn(asn))).collect();
         for prefix in (0..1000).map(|_| any()) {
             let expected = table.as_slice().iter().rev().filter(|vrp| vrp.prefix.contains(prefix));
             assert!(table.covering(prefix).eq(expected), "{prefix}");

@@ -82,12 +82,8 @@ struct Summary {
 struct Counts<T>(BTreeMap<T, u64>);
 
 impl<T: Copy + Ord + ToString> Counts<T> {
-    fn zero(verdicts: &[T]) -> Self {
-        Counts(verdicts.iter().map(|verdict| (*verdict, 0)).collect())
-    }
-
-    fn add(&mut self, verdict: T) {
-        *self.0.entry(verdict).or_default() += 1;
+    fn new(verdicts: &[T], counts: [u64; 4]) -> Self {
+        Counts(verdicts.iter().copied().zip(counts).collect())
     }
 
     fn rows(&self, check: &str) -> impl Iterator<Item = [String; 3]> {
@@ -150,22 +146,20 @@ fn judge_routes(args: &Args, tables: &Tables, mut each: impl FnMut(Judged) -> Re
 }
 
 fn summarize(args: &Args, tables: &Tables) -> Result<Summary> {
-    let mut summary = Summary {
-        routes: 0,
-        rov: Counts::zero(Rov::ALL),
-        path_end: Counts::zero(PathEnd::ALL),
-        aspa: Counts::zero(Aspa::ALL),
-        action: Counts::zero(Action::ALL),
-    };
+    let mut tally = [[0; 4]; 4];
     judge_routes(args, tables, |route| {
-        summary.routes += 1;
-        summary.rov.add(route.rov);
-        summary.path_end.add(route.path_end);
-        summary.aspa.add(route.aspa);
-        summary.action.add(route.action);
+        let verdicts =
+            [route.rov as usize, route.path_end as usize, route.aspa as usize, route.action as usize];
+        tally.iter_mut().zip(verdicts).for_each(|(counts, verdict)| counts[verdict] += 1);
         Ok(())
     })?;
-    Ok(summary)
+    Ok(Summary {
+        routes: tally[0].iter().sum(),
+        rov: Counts::new(Rov::ALL, tally[0]),
+        path_end: Counts::new(PathEnd::ALL, tally[1]),
+        aspa: Counts::new(Aspa::ALL, tally[2]),
+        action: Counts::new(Action::ALL, tally[3]),
+    })
 }
 
 fn print_summary(summary: &Summary, format: Format) -> Result<()> {

@@ -16,6 +16,7 @@ pub fn plain_name(name: &str) -> String {
 /// The names of a table's columns, and the means to split its rows.
 pub struct Columns {
     pub names: Vec<String>,
+    delimiter: u8,
     reader: Reader,
     cells: Vec<u8>,
     ends: Vec<usize>,
@@ -26,14 +27,20 @@ impl Columns {
     pub fn from_header(line: &str, wanted: impl Fn(&[String]) -> bool) -> Option<Self> {
         DELIMITERS.into_iter().find_map(|delimiter| {
             let reader = ReaderBuilder::new().delimiter(delimiter as u8).build();
-            let mut columns = Columns { names: Vec::new(), reader, cells: Vec::new(), ends: Vec::new() };
+            let mut columns = Columns {
+                names: Vec::new(),
+                delimiter: delimiter as u8,
+                reader,
+                cells: Vec::new(),
+                ends: Vec::new(),
+            };
             columns.names = columns.split(line).ok()?.into_iter().map(String::from).collect();
             wanted(&columns.names).then_some(columns)
         })
     }
 
     /// The cells of a row. It may have fewer than the header, but no more that hold anything.
-    pub fn row(&mut self, line: &str) -> Result<Vec<&str>> {
+    pub fn row<'a>(&'a mut self, line: &'a str) -> Result<Vec<&'a str>> {
         let width = self.names.len();
         let mut cells = self.split(line)?;
         if let Some(extra) = cells.iter().skip(width).find(|cell| !cell.is_empty()) {
@@ -43,7 +50,16 @@ impl Columns {
         Ok(cells)
     }
 
-    fn split(&mut self, line: &str) -> Result<Vec<&str>> {
+    fn split<'a>(&'a mut self, line: &'a str) -> Result<Vec<&'a str>> {
+        // Nearly every row has no quote and no space to take off.
+        let is_plain = |byte: u8| byte == self.delimiter || (b'('..=b'~').contains(&byte);
+        if line.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+            let (mut cells, mut start) = (Vec::with_capacity(self.names.len()), 0);
+            for end in memchr::memchr_iter(self.delimiter, line.as_bytes()).chain([line.len()]) {
+                cells.push(&line[std::mem::replace(&mut start, end + 1)..end]);
+            }
+            return Ok(cells);
+        }
         self.cells.resize(line.len() + 2, 0);
         self.ends.resize(line.len() + 2, 0);
         let (_, _, bytes, count) = self.reader.read_record(line.as_bytes(), &mut self.cells, &mut self.ends);

@@ -24,7 +24,7 @@ pub fn read(mut lines: Lines<'_>, mut each: impl FnMut(Prefix, AsPath) -> Result
     // A line that is no route is a title if a header follows it, and otherwise a mistake.
     let mut title_or_mistake = None;
     while let Some(line) = lines.next()? {
-        let text = line.text.as_ref();
+        let text = line.text;
         let (prefix, path) = match &mut layout {
             Some(layout) => parse_route(layout, text).map_err(|error| line.fault(error))?,
             None => match parse_words(text) {
@@ -67,6 +67,13 @@ fn parse_route(layout: &mut Layout, line: &str) -> Result<(Prefix, AsPath)> {
 }
 
 fn parse_words(line: &str) -> Result<(Prefix, AsPath)> {
+    // Nearly every line needs none of the cleaning below.
+    if let Some(gap) = memchr::memchr2(b' ', b'\t', line.as_bytes())
+        && line.is_ascii()
+        && let (Ok(prefix), Ok(path)) = (line[..gap].parse(), line[gap + 1..].parse())
+    {
+        return Ok((prefix, path));
+    }
     let is_filler = |c: char| matches!(c, ';' | '|') || is_quote(c);
     let mut line = Cow::from(without_comment(line));
     if line.contains(is_filler) {

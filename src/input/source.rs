@@ -1,10 +1,9 @@
 //! Opens a file and undoes how it was saved: compression, text encoding and line ends.
 
 use std::{
-    borrow::Cow,
     fmt::Display,
     fs::File,
-    io::{self, BufRead, BufReader, Cursor, Read},
+    io::{self, BufReader, Cursor, Read},
     path::Path,
     sync::atomic::{AtomicBool, Ordering},
 };
@@ -17,7 +16,7 @@ const BUFFER_BYTES: usize = 1 << 16;
 /// Enough to look past the blank lines in front of a document.
 const HEAD_BYTES: u64 = 4096;
 /// These keep a small compressed file from filling the memory.
-const MAX_LINE_BYTES: u64 = 1 << 20;
+const MAX_LINE_BYTES: usize = 1 << 20;
 const MAX_TEXT_BYTES: u64 = 64 << 20;
 const MAX_XZ_MEMORY: u64 = 256 << 20;
 
@@ -171,7 +170,7 @@ impl<R: Read> Read for LineFeeds<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let count = self.inner.read(buffer)?;
-            if count == 0 || !(self.after_return || buffer[..count].contains(&b'\r')) {
+            if count == 0 || !(self.after_return || memchr::memchr(b'\r', &buffer[..count]).is_some()) {
                 return Ok(count);
             }
             let mut kept = 0;
@@ -220,15 +219,19 @@ fn read_all(path: &Path, content: Content) -> Result<Vec<u8>> {
 /// The lines of a table or list that have something to say.
 pub struct Lines<'a> {
     path: &'a Path,
-    reader: BufReader<Box<dyn Read>>,
-    buffer: Vec<u8>,
+    reader: Box<dyn Read>,
+    /// Whole lines, of which those before `at` have been given out. Only the last can lack its end.
+    block: String,
+    at: usize,
+    /// What has been read of the line after them.
+    partial: Vec<u8>,
     number: usize,
 }
 
 /// A line, without its line end. Every value in these files is ASCII, so bytes that are not UTF-8
 /// are replaced: they do no harm in a title, and make a value fail to parse.
 pub struct Line<'a> {
-    pub text: Cow<'a, str>,
+    pub text: &'a str,
     /// Whether a line end follows. Only the last line can lack one.
     pub is_ended: bool,
     path: &'a Path,
@@ -243,35 +246,53 @@ impl Line<'_> {
 
 impl<'a> Lines<'a> {
     pub fn new(path: &'a Path, text: impl Read + 'static) -> Self {
-        let reader = BufReader::with_capacity(BUFFER_BYTES, Box::new(text) as Box<dyn Read>);
-        Lines { path, reader, buffer: Vec::new(), number: 0 }
+        Lines { path, reader: Box::new(text), block: String::new(), at: 0, partial: Vec::new(), number: 0 }
     }
 
     /// The next line that is not blank, a `#` comment or a spreadsheet's empty row.
     pub fn next(&mut self) -> Result<Option<Line<'_>>> {
         loop {
-            self.buffer.clear();
             self.number += 1;
-            let mut limited = self.reader.by_ref().take(MAX_LINE_BYTES);
-            let count = limited
-                .read_until(b'\n', &mut self.buffer)
-                .map_err(|error| fault_at(self.path, self.number, read_failure(&error)))?;
-            if count == 0 {
-                return Ok(None);
+            if self.at == self.block.len() {
+                self.read_block().map_err(|cause| fault_at(self.path, self.number, cause))?;
+                if self.block.is_empty() {
+                    return Ok(None);
+                }
             }
-            if self.buffer.contains(&0) {
+            let (start, rest) = (self.at, &self.block.as_bytes()[self.at..]);
+            let length = memchr::memchr2(b'\n', 0, rest).unwrap_or(rest.len());
+            let (line, end) = (&rest[..length], rest.get(length));
+            if end == Some(&0) {
                 return Err(fault_at(self.path, self.number, "holds binary data, where text was expected"));
             }
-            if limited.limit() == 0 {
-                return Err(fault_at(self.path, self.number, "the line is longer than 1 MiB"));
-            }
-            let is_blank = self.buffer.iter().all(|byte| b" \t\n,;|\"".contains(byte));
-            if !is_blank && !is_comment(self.buffer.trim_ascii_start()) {
-                let is_ended = self.buffer.pop_if(|byte| *byte == b'\n').is_some();
-                let text = String::from_utf8_lossy(&self.buffer);
+            self.at += rest.len().min(length + 1);
+            let is_blank = line.iter().all(|byte| matches!(byte, b' ' | b'\t' | b',' | b';' | b'|' | b'"'));
+            if !is_blank && !is_comment(line.trim_ascii_start()) {
+                let (text, is_ended) = (&self.block[start..start + length], end.is_some());
                 return Ok(Some(Line { text, is_ended, path: self.path, number: self.number }));
             }
         }
+    }
+
+    fn read_block(&mut self) -> Result<(), String> {
+        let mut bytes = std::mem::take(&mut self.partial);
+        let whole = loop {
+            let known = bytes.len();
+            bytes.resize(known + BUFFER_BYTES, 0);
+            let count = self.reader.read(&mut bytes[known..]).map_err(|error| read_failure(&error))?;
+            bytes.truncate(known + count);
+            match memchr::memrchr2(b'\n', 0, &bytes[known..]) {
+                Some(last) => break known + last + 1,
+                None if count == 0 => break known,
+                None if bytes.len() >= MAX_LINE_BYTES => return Err("the line is longer than 1 MiB".into()),
+                None => {}
+            }
+        };
+        self.partial = bytes.split_off(whole);
+        self.block =
+            String::from_utf8(bytes).unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into());
+        self.at = 0;
+        Ok(())
     }
 }
 

@@ -26,7 +26,7 @@ pub fn read(path: &Path, mut lines: Lines<'_>) -> Result<VrpFile> {
     let (mut entries, mut anchors) = (Vec::new(), Anchors::default());
     let mut endings: Vec<String> = Vec::new();
     while let Some(line) = lines.next()? {
-        let cells = columns.row(&line.text).map_err(|error| line.fault(error))?;
+        let cells = columns.row(line.text).map_err(|error| line.fault(error))?;
         if !line.is_ended && may_be_cut(&fields, &cells, &endings) {
             let cause =
                 format!("the file seems cut short at {:?}: if that row is whole, end its line", line.text);
@@ -55,7 +55,7 @@ fn read_header(path: &Path, lines: &mut Lines<'_>) -> Result<(Columns, Vec<Field
     let mut no_header = None;
     while let Some(line) = lines.next()? {
         let header =
-            Columns::from_header(&line.text, |names| has(names, Field::Asn) && has(names, Field::Prefix));
+            Columns::from_header(line.text, |names| has(names, Field::Asn) && has(names, Field::Prefix));
         if let Some(columns) = header {
             let fields = parse_header(&columns.names).map_err(|error| line.fault(error))?;
             return Ok((columns, fields));

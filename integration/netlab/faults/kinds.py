@@ -100,6 +100,9 @@ def reload_router(world: World) -> None:
 
 def reload_router_without_hook(world: World) -> None:
     world.router.reload(None)
+    if world.router.kind == "gobgp":
+        # An absence too short to be noticed can leave a mask with neighbours: see docs/gobgp.md.
+        _expect_alarm(world, "hook-missing")
     _linger(world, 3)
     reload_router(world)
 
