@@ -125,10 +125,6 @@ impl AsPath {
                 && self.hops().collect::<Vec<_>>().ends_with(&other.hops().collect::<Vec<_>>()))
     }
 
-    pub(crate) fn is_shared(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
-    }
-
     fn outside(&self) -> impl Iterator<Item = (SegmentKind, &[Asn])> {
         self.segments().filter(|(kind, _)| matches!(kind, SegmentKind::Sequence | SegmentKind::Set))
     }

@@ -8,6 +8,8 @@ use routewarden_speaker::{Change, Failure, Speaker};
 
 /// The most prefixes in one call to a router, so that an urgent change never waits long.
 pub const BATCH: usize = 1000;
+/// An audit is never urgent, and a new hijack waits for it.
+const AUDITED: usize = 16;
 
 #[derive(Default)]
 pub struct Reconciler {
@@ -86,13 +88,13 @@ impl Reconciler {
         Some(format!("{} overrides are not in place; {prefix}: {cause}", self.failed.len()))
     }
 
-    /// The next prefixes to compare with the router. Successive calls go round all that are applied.
-    pub fn next_audit(&mut self) -> Vec<Prefix> {
+    /// The next prefixes to compare with the router, and whether they end a round of all that are applied.
+    pub fn next_audit(&mut self) -> (Vec<Prefix>, bool) {
         use std::ops::Bound::{Excluded, Unbounded};
         let rest = self.applied.range((self.audited.map_or(Unbounded, Excluded), Unbounded));
-        let prefixes: Vec<Prefix> = rest.map(|(prefix, _)| *prefix).take(BATCH).collect();
-        self.audited = prefixes.last().copied().filter(|_| prefixes.len() == BATCH);
-        prefixes
+        let prefixes: Vec<Prefix> = rest.map(|(prefix, _)| *prefix).take(AUDITED).collect();
+        self.audited = prefixes.last().copied().filter(|_| prefixes.len() == AUDITED);
+        (prefixes, self.audited.is_none())
     }
 }
 

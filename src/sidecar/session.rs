@@ -24,8 +24,11 @@ use super::{
 use crate::alarms::{AlarmKind, some_of};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// Overrides are audited, and failed ones tried again, once in this many checks.
-const CHECKS_PER_AUDIT: u64 = 3;
+/// Failed overrides are tried again once in this many checks.
+const CHECKS_PER_RETRY: u64 = 3;
+/// The pauses after a part of an audit, and after its end.
+const AUDIT_STEP: Duration = Duration::from_millis(100);
+const AUDIT_ROUND: Duration = Duration::from_secs(3);
 /// The longest that an event is taken to lag behind the router.
 const LONGEST_LAG: Duration = Duration::from_secs(60);
 /// A refresh stalls the router, so the next one waits this many times as long as it took.
@@ -76,7 +79,7 @@ impl<'a> Session<'a> {
         };
         let mut checks = tokio::time::interval(CHECK_INTERVAL);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut checked = 0;
+        let (mut checked, mut next_audit) = (0, Instant::now() + AUDIT_ROUND);
         loop {
             session.reconcile().await?;
             tokio::select! {
@@ -85,8 +88,15 @@ impl<'a> Session<'a> {
                 _ = session.router.config.changed() => session.reconfigure().await?,
                 _ = checks.tick() => {
                     checked += 1;
-                    session.check(checked % CHECKS_PER_AUDIT == 0).await?;
+                    if checked % CHECKS_PER_RETRY == 0 {
+                        session.reconciler.retry_failed();
+                    }
+                    session.check().await?;
                     checks.reset();
+                }
+                () = tokio::time::sleep_until(next_audit), if session.speaker.about().drifts => {
+                    let pause = session.audit().await?;
+                    next_audit = Instant::now() + pause;
                 }
                 notice = feed.recv() => session.take_in(notice.context("the router's feed ended")?, &mut feed)?,
                 _ = std::future::ready(()), if session.reconciler.has_work() => {}
@@ -291,7 +301,7 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    async fn check(&mut self, audit: bool) -> Result<()> {
+    async fn check(&mut self) -> Result<()> {
         let was_hooked = self.hooked;
         let health = self.speaker.check().await?;
         self.note_hook(&health);
@@ -308,9 +318,6 @@ impl<'a> Session<'a> {
         };
         self.router.alarm(AlarmKind::GuardRefused, refusal);
         self.doubts.append(&mut self.uncovered);
-        if audit {
-            self.audit().await?;
-        }
         if self.configured_at.elapsed() > LONGEST_LAG {
             self.with_engine(Engine::forget_earlier_tables);
         }
@@ -320,19 +327,15 @@ impl<'a> Session<'a> {
         self.refresh().await
     }
 
-    /// Compares some of our routes, and the hijacks behind them, with the router.
-    async fn audit(&mut self) -> Result<()> {
-        self.reconciler.retry_failed();
-        if !self.speaker.about().drifts {
-            return Ok(());
-        }
-        let prefixes = self.reconciler.next_audit();
+    /// Compares some of our routes, and the hijacks behind them, with the router. Returns the time to the next.
+    async fn audit(&mut self) -> Result<Duration> {
+        let (prefixes, is_last) = self.reconciler.next_audit();
         let grounds: BTreeSet<_> =
             self.with_engine(|engine| prefixes.iter().flat_map(|prefix| engine.grounds(*prefix)).collect());
         let withdrawals = self.speaker.confirm(&Vec::from_iter(grounds)).await?;
         self.apply_events(withdrawals);
         self.doubts.extend(prefixes);
-        Ok(())
+        Ok(if is_last { AUDIT_ROUND } else { AUDIT_STEP })
     }
 
     async fn refresh(&mut self) -> Result<()> {

@@ -2,7 +2,10 @@
 
 use foldhash::HashMap;
 
-use super::{GuardReach, Session, rib::Stored};
+use super::{
+    GuardReach, Session,
+    rib::{Stored, Views},
+};
 use crate::{
     Action, AsPath, Asn, Learned, Neighbor, PathEnd, Policy, Prefix, Relationship, Route, RouteKey,
     SessionId, Source, Tables, Verdict, first_as,
@@ -104,7 +107,7 @@ impl Judge {
         // Where the guard acted, the operator's policy never ran, and the neighbour's entry decides.
         let importable =
             route.imported.is_some() || (!source.filtered && self.is_guarded(prefix, &route.verdict));
-        let Stored { key, verdict, excepted, withdrawn, .. } = *route;
+        let (&Stored { verdict, excepted, .. }, &Views { key, withdrawn, .. }) = (route, &*route.views);
         Some(Route {
             key,
             source,

@@ -29,17 +29,17 @@ use self::{
     judge::Judge,
     ledger::Ledger,
     refresh::Staleness,
-    rib::{Interner, Stored},
+    rib::{Interner, Routes, Stored, Views},
     settle::{Cover, Suspect},
 };
-use crate::{Action, Attributes, Override, Prefix, RouteKey, Tables, Underlay};
+use crate::{Action, Attributes, Override, Prefix, RouteKey, Tables, Underlay, Verdict};
 
 /// The routes of one router, and what should be injected into it.
 pub struct Engine {
     judge: Judge,
     underlay: Underlay,
     table_sources: BTreeSet<IpAddr>,
-    rib: BTreeMap<Prefix, Box<[Stored]>>,
+    rib: BTreeMap<Prefix, Routes>,
     interner: Interner,
     route_count: usize,
     /// The prefixes with a route that is not plainly accepted, or with an AS0 VRP.
@@ -80,7 +80,7 @@ impl Engine {
         match event {
             Event::Route { view, prefix, key, attributes } => {
                 let withdrawn = view == View::Heard && attributes.is_none();
-                self.set_route(view, prefix, key, attributes.as_deref(), withdrawn);
+                self.set_route(view, prefix, key, attributes, withdrawn);
             }
             Event::Session(id, session) => {
                 let old = self.judge.session(id).copied();
@@ -112,7 +112,7 @@ impl Engine {
                     Some(known) => Attributes { local_pref: attributes.local_pref, ..known.clone() },
                     None => attributes,
                 };
-                self.set_route(View::Imported, prefix, key, Some(&completed), false);
+                self.set_route(View::Imported, prefix, key, Some(Arc::new(completed)), false);
             }
             Event::RouterUnderlay(routes) => {
                 if self.underlay.set_router_routes(routes) {
@@ -226,30 +226,26 @@ impl Engine {
         view: View,
         prefix: Prefix,
         key: RouteKey,
-        attributes: Option<&Attributes>,
+        attributes: Option<Arc<Attributes>>,
         withdrawn: bool,
     ) {
-        let known = self.rib.get(&prefix).and_then(|routes| routes.iter().find(|route| route.key == key));
-        let mut route = known.cloned().unwrap_or_else(|| Stored::new(key));
+        let known = self.stored(prefix, key);
+        let mut views = known.map_or_else(|| Views::new(key), |route| Views::clone(route));
         match view {
             View::Heard => {
-                let marks = attributes.map(Attributes::marks).unwrap_or_default();
-                if route.heard.as_ref() == attributes.map(|heard| &heard.path)
-                    && (route.heard_marks, route.withdrawn) == (marks, withdrawn)
-                {
-                    return;
-                }
-                route.heard = attributes.map(|heard| self.interner.path(&heard.path));
-                (route.heard_marks, route.withdrawn) = (marks, withdrawn);
+                views.heard = attributes.as_ref().map(|heard| heard.path.clone());
+                views.heard_marks = attributes.map(|heard| heard.marks()).unwrap_or_default();
+                views.withdrawn = withdrawn;
             }
-            View::Imported => {
-                if route.imported.as_deref() == attributes {
-                    return;
-                }
-                route.imported = attributes.map(|imported| self.interner.attributes(imported));
-                route.ordered = false;
-            }
+            View::Imported => views.imported = attributes,
         }
+        if known.map_or(views.judged().is_none(), |route| *route.views == views) {
+            return;
+        }
+        let (excepted, ordered) =
+            known.map_or((false, false), |route| (route.excepted, route.ordered && view == View::Heard));
+        let mut route =
+            Stored { views: self.interner.share(views), verdict: Verdict::UNJUDGED, excepted, ordered };
         route.verdict = self.judge.verdict(prefix, &route);
         // A refresh that is still under way can refuse a route by a guard that we have replaced.
         if view == View::Heard || route.imported.is_none() {
@@ -264,8 +260,7 @@ impl Engine {
             route.imported.as_ref()?.next_hop.filter(|_| route.verdict.action != Action::Reject)
         };
         let (suspect, next_hop) = (route.is_suspect(), trusted_next_hop(&route));
-        let slot = self.rib.entry(prefix).or_default();
-        let mut routes = std::mem::take(slot).into_vec();
+        let routes = self.rib.entry(prefix).or_default();
         let at = routes.iter().position(|known| known.key == route.key);
         let old_next_hop = at.and_then(|at| trusted_next_hop(&routes[at]));
         self.route_count -= routes.len();
@@ -279,14 +274,13 @@ impl Engine {
             (None, false) => {}
         }
         self.route_count += routes.len();
-        *slot = routes.into_boxed_slice();
-        if slot.is_empty() {
+        if routes.is_empty() {
             self.rib.remove(&prefix);
         }
         self.swap_address(old_next_hop, next_hop);
         if suspect
             || self.suspects.range(prefix.subtree()).next().is_some()
-            || self.covers.contains_key(&prefix)
+            || self.ledger.flapping_prefixes.is_damped(prefix)
         {
             self.touched.insert(prefix);
         }
@@ -326,7 +320,7 @@ impl Engine {
     }
 
     fn find<'a>(
-        among: impl Iterator<Item = (&'a Prefix, &'a Box<[Stored]>)>,
+        among: impl Iterator<Item = (&'a Prefix, &'a Routes)>,
         wanted: impl Fn(&Stored) -> bool,
     ) -> Vec<(Prefix, RouteKey)> {
         among

@@ -1,38 +1,47 @@
 //! The routes of one router, stored compactly.
 
-use std::{cmp::Reverse, sync::Arc};
+use std::{cmp::Reverse, ops::Deref, sync::Arc};
 
 use foldhash::HashSet;
+use smallvec::SmallVec;
 
 use crate::{Action, AsPath, Attributes, Learned, Marks, Route, RouteKey, Verdict};
 
-/// One route in both its views. At least one of them is present.
+/// The routes for one prefix. Two take no allocation of their own.
+pub(super) type Routes = SmallVec<[Stored; 2]>;
+
+/// One route, in 16 bytes.
 #[derive(Clone, Debug)]
 pub(super) struct Stored {
-    pub key: RouteKey,
-    pub heard: Option<AsPath>,
-    pub heard_marks: Marks,
-    pub imported: Option<Arc<Attributes>>,
+    pub views: Arc<Views>,
     pub verdict: Verdict,
     pub excepted: bool,
-    /// See [`crate::Route::withdrawn`].
-    pub withdrawn: bool,
     /// Its place among the prefix's routes is the one that the router gave it.
     pub ordered: bool,
 }
 
-impl Stored {
+/// A route in both its views, which the prefixes of one UPDATE share. At least one is present.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Views {
+    pub key: RouteKey,
+    pub heard: Option<AsPath>,
+    pub heard_marks: Marks,
+    pub imported: Option<Arc<Attributes>>,
+    /// See [`crate::Route::withdrawn`].
+    pub withdrawn: bool,
+}
+
+impl Deref for Stored {
+    type Target = Views;
+
+    fn deref(&self) -> &Views {
+        &self.views
+    }
+}
+
+impl Views {
     pub fn new(key: RouteKey) -> Self {
-        Stored {
-            key,
-            heard: None,
-            heard_marks: Marks::NONE,
-            imported: None,
-            verdict: Verdict::UNJUDGED,
-            excepted: false,
-            withdrawn: false,
-            ordered: false,
-        }
+        Views { key, heard: None, heard_marks: Marks::NONE, imported: None, withdrawn: false }
     }
 
     /// The path and marks to judge. While the views disagree, the router acts on the imported one.
@@ -43,7 +52,9 @@ impl Stored {
             (heard, None) => Some((heard.as_ref()?, self.heard_marks)),
         }
     }
+}
 
+impl Stored {
     /// Whether the rules have anything to say about it.
     pub fn is_suspect(&self) -> bool {
         self.verdict.action != Action::Accept || self.verdict.rov.is_invalid()
@@ -74,41 +85,39 @@ pub(super) fn usual_order(route: &Route, router_id: Option<u32>) -> impl Ord + u
     (merit.is_none(), merit, route.key)
 }
 
-/// Shares equal paths and attributes among routes.
+/// Shares equal views among routes.
 #[derive(Default)]
 pub(super) struct Interner {
-    paths: HashSet<AsPath>,
-    attributes: HashSet<Arc<Attributes>>,
+    pool: HashSet<Arc<Views>>,
+    /// The next route most often has the same views, and then needs no hashing.
+    last: Option<Arc<Views>>,
     /// The size after the last sweep.
     live: usize,
 }
 
 impl Interner {
-    pub fn path(&mut self, path: &AsPath) -> AsPath {
-        if let Some(known) = self.paths.get(path) {
-            return known.clone();
-        }
-        self.sweep_if_grown();
-        self.paths.insert(path.clone());
-        path.clone()
+    pub fn share(&mut self, mut views: Views) -> Arc<Views> {
+        let known =
+            self.last.take().filter(|last| **last == views).or_else(|| self.pool.get(&views).cloned());
+        let shared = known.unwrap_or_else(|| {
+            self.sweep_if_grown();
+            if let Some(imported) =
+                views.imported.as_ref().filter(|imported| views.heard.as_ref() == Some(&imported.path))
+            {
+                views.heard = Some(imported.path.clone());
+            }
+            let new = Arc::new(views);
+            self.pool.insert(new.clone());
+            new
+        });
+        self.last.insert(shared).clone()
     }
 
-    pub fn attributes(&mut self, attributes: &Attributes) -> Arc<Attributes> {
-        if let Some(known) = self.attributes.get(attributes) {
-            return known.clone();
-        }
-        self.sweep_if_grown();
-        let shared = Arc::new(Attributes { path: self.path(&attributes.path), ..attributes.clone() });
-        self.attributes.insert(shared.clone());
-        shared
-    }
-
-    /// Drops what no route uses, each time the pools have grown by half.
+    /// Drops what no route uses, each time the pool has grown by a quarter.
     fn sweep_if_grown(&mut self) {
-        if self.paths.len() + self.attributes.len() > self.live + self.live / 2 + 1000 {
-            self.attributes.retain(|attributes| Arc::strong_count(attributes) > 1);
-            self.paths.retain(AsPath::is_shared);
-            self.live = self.paths.len() + self.attributes.len();
+        if self.pool.len() > self.live + self.live / 4 + 1000 {
+            self.pool.retain(|views| Arc::strong_count(views) > 1);
+            self.live = self.pool.len();
         }
     }
 }
