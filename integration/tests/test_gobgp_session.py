@@ -116,7 +116,7 @@ def test_a_copy_keeps_the_attributes_that_the_sidecar_does_not_read(bench, p):
     body = bgp.announcement([p.cover], route, 4, None)[bgp.HEADER_SIZE :]
     attributes = route_target + unknown
     length = (int.from_bytes(body[2:4]) + len(attributes)).to_bytes(2)
-    bench.upstream._send(bgp.message(bgp.UPDATE, body[:2] + length + attributes + body[4:]))
+    bench.upstream.send(bgp.message(bgp.UPDATE, body[:2] + length + attributes + body[4:]))
     bench.peer.announce(p.cover, ATTACKER)
     eventually(lambda: bench.overrides(p.cover), {"copy"})
     bench.settle()
