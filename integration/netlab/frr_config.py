@@ -30,7 +30,7 @@ def render(router: Router, hook: str | None, own: Mapping[str, Sequence[int]]) -
     if router.forwards_only:
         lines.append(f"ip prefix-list operator-table permit {router.forwards_only} le 32")
         entries = [["permit", "match ip address prefix-list operator-table"], ["deny"]]
-        lines += _route_map("operator-table", hook and "rw-table", entries)
+        lines += _route_map("operator-table", None, entries)
     lines += [
         f"router bgp {router.asn}",
         f" bgp router-id {router.identifier}",

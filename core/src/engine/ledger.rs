@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{damping::Damping, quota::Quota};
-use crate::{Asn, Audience, Decision, Override, Policy, Prefix};
+use crate::{Asn, Decision, Override, Policy, Prefix};
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -24,10 +24,9 @@ pub(super) struct Ledger {
 /// Whether neighbours that have heard of `old` would get an UPDATE for `new`.
 fn flaps(old: &Override, new: Option<&Override>) -> bool {
     let old = &old.injection;
-    old.audience != Audience::Nobody
-        && new.is_none_or(|Override { injection: new, .. }| {
-            (&new.audience, &new.attributes) != (&old.audience, &old.attributes)
-        })
+    new.is_none_or(|Override { injection: new, .. }| {
+        (&new.audience, &new.attributes) != (&old.audience, &old.attributes)
+    })
 }
 
 impl Ledger {
@@ -48,9 +47,17 @@ impl Ledger {
     }
 
     fn charge_flap(&mut self, prefix: Prefix, new: &Decision) {
-        let Some(old) = self.decisions.get(&prefix).filter(|_| self.damps) else { return };
+        // Nobody has heard of a decision that has yet to be taken from `changed`.
+        let counts = self.damps && !self.changed.contains(&prefix);
+        let Some(old) = self.decisions.get(&prefix).filter(|_| counts) else { return };
         let announced = old.announcement.as_ref().filter(|old| flaps(old, new.announcement.as_ref()));
-        let copied = old.protection.as_ref().is_some_and(|old| flaps(old, new.protection.as_ref()));
+        // A copy's other attributes follow its source, whatever the hijacks do.
+        let path = |made: &Override| made.injection.attributes.as_ref().map(|copy| copy.path.clone());
+        let copied = old
+            .protection
+            .as_ref()
+            .and_then(path)
+            .is_some_and(|old| Some(old) != new.protection.as_ref().and_then(path));
         let heard = announced.filter(|_| self.announcements.has(prefix));
         if copied || heard.is_some() || (announced.is_some() && self.muted.contains(&prefix)) {
             self.flapping_prefixes.charge(prefix, 1.0);

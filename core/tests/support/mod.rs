@@ -140,6 +140,7 @@ impl Router {
 
     pub fn at(&mut self, text: &str) -> Option<Override> {
         self.0.settle();
+        self.0.take_changed();
         self.0.override_at(prefix(text)).cloned()
     }
 

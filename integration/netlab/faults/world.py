@@ -98,8 +98,12 @@ class World(Star):
         self.expect_recovery()
 
     def reconnect(self, peer: Peer) -> None:
-        peer.connect()
-        self.sessions[peer] += 1
+        # A router that is still starting may close a session at once.
+        with suppress(ConnectionError):
+            peer.connect()
+        if not peer.is_up:
+            peer.connect()
+        self.sessions[peer] = peer.sessions
 
     def toggle(self) -> None:
         """Announces or withdraws one route."""

@@ -3,11 +3,11 @@
 //! Each line of a reply begins with a code and a dash, or with a space to go on under the same
 //! code. The last has a code and a space. Codes from 8000 up are errors.
 
-use std::{path::Path, time::Duration};
+use std::{os::fd::AsFd, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use tokio::{
-    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::UnixStream,
     time::timeout,
 };
@@ -82,6 +82,24 @@ impl Control {
             }
         };
         timeout(PATIENCE, read).await.context("BIRD does not answer")?
+    }
+}
+
+/// BIRD 3.1 can use freed memory if a client leaves during a command. So the connection stays open,
+/// and is read, until BIRD has had nothing to say for a second.
+impl Drop for Control {
+    fn drop(&mut self) {
+        let copy = self.socket.get_ref().as_fd().try_clone_to_owned();
+        let (Ok(copy), Ok(runtime)) = (copy, tokio::runtime::Handle::try_current()) else { return };
+        runtime.spawn(async move {
+            let (Ok(mut socket), mut rest) = (UnixStream::from_std(copy.into()), vec![0; 1 << 12]) else {
+                return;
+            };
+            let drain = async {
+                while let Ok(Ok(1..)) = timeout(Duration::from_secs(1), socket.read(&mut rest)).await {}
+            };
+            _ = timeout(PATIENCE, drain).await;
+        });
     }
 }
 

@@ -42,6 +42,8 @@ pub struct Connection {
     config_path: PathBuf,
     /// BIRD's last reconfiguration, as it prints it, and what is wrong with the hook as of then.
     verified: Option<(String, Option<String>)>,
+    /// The time of the newest file that BIRD is known to have read.
+    read_files: Option<SystemTime>,
     protocols: Vec<Protocol>,
     registry: Registry,
     /// The guard that BIRD has, and one that it would not take.
@@ -87,6 +89,7 @@ impl Connection {
             about,
             config_path,
             verified: None,
+            read_files: None,
             protocols,
             registry: Registry::default(),
             loaded: None,
@@ -108,15 +111,22 @@ impl Connection {
     }
 
     /// The configuration on disk, if it is the one that BIRD runs.
-    fn running_config(&self, reconfigured: Option<SystemTime>) -> Result<Config> {
+    fn running_config(&mut self, reconfigured: Option<SystemTime>) -> Result<Config> {
         let config = block_in_place(|| Config::read(&self.config_path))?;
         // BIRD's clock stands still while it is busy.
         let slack = Duration::from_millis(500);
         match (&config.newest, reconfigured) {
-            (Some((changed, path)), Some(read)) if *changed > read + slack => {
+            // A file from the future, or one that was old enough before, shows only that the clock was set back.
+            (Some((changed, path)), Some(read))
+                if (read + slack..SystemTime::now() + slack).contains(changed)
+                    && self.read_files != Some(*changed) =>
+            {
                 bail!("{} has changed since BIRD read it: run `birdc configure`", path.display())
             }
-            _ => Ok(config),
+            (newest, _) => {
+                self.read_files = newest.as_ref().map(|(changed, _)| *changed);
+                Ok(config)
+            }
         }
     }
 

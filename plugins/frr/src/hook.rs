@@ -69,10 +69,6 @@ impl Config {
                 >= 2
         };
         ensure!(
-            for_both_families("table-map ", "rw-table"),
-            "a unicast family has no table-map that calls rw-table"
-        );
-        ensure!(
             for_both_families(&format!("neighbor {} route-map ", router.session_source()), "rw-from-sidecar"),
             "our neighbour lacks the route-map rw-from-sidecar"
         );

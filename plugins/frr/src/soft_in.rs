@@ -17,6 +17,8 @@ use crate::{feed::SharedFeed, paths::family_word, vty::Vty};
 
 /// A soft reset that is under way repeats far more routes than this in a second.
 const BUSY: usize = 100;
+/// So many prefixes are cleared in a moment.
+const FEW: usize = 1000;
 /// Far longer than a soft reset of a full table takes.
 const LONGEST: Duration = Duration::from_secs(300);
 
@@ -60,7 +62,8 @@ impl SoftIn {
         }
     }
 
-    /// Without mirroring, a change shows only from a neighbour that is not being reset.
+    /// Without mirroring, a change shows only from a neighbour that is not being reset. Where the
+    /// routes are few, any of them is taken for changed.
     pub fn note_unmirrored(&mut self, neighbor: IpAddr, feed: Feed, update: &Update) {
         for ((prefix, _), _) in
             update.routes().filter(|_| self.not_over_before.is_some() && feed == Feed::PostPolicy)
@@ -68,7 +71,8 @@ impl SoftIn {
             if self.expected.contains(&neighbor) {
                 self.reset.insert(neighbor);
                 self.repeated += 1;
-            } else {
+            }
+            if !self.expected.contains(&neighbor) || self.changed.len() < FEW {
                 self.changed.insert((prefix, neighbor));
             }
         }
