@@ -8,7 +8,7 @@ import ipaddress
 import json
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from .. import libc, tools
@@ -163,7 +163,7 @@ class World(Star):
             found["alarms"] = alarms
         return found
 
-    def _history(self, prefix: str) -> list[object]:
+    def _history(self, prefix: str) -> Sequence[object]:
         return [route and route.path for each, route in self.customer.history if each == prefix][
             -4:
         ]
