@@ -29,6 +29,7 @@ class World(Star):
         super().__init__(network, speaker, LOCAL_AS)
         self.chance = random.Random(seed)
         self._churn_chance = random.Random(seed)
+        self._backup_churns = True
         self.family = 4 if seed % 2 else 6
         self.upstream = self.add_peer("upstream", 64496, Relationship.PROVIDER, self.family)
         self.backup = self.add_peer("backup", 64497, Relationship.PROVIDER, self.family)
@@ -91,6 +92,12 @@ class World(Star):
         self.start_router()
         self.router.originate(self.own)
         self.upstream.announce(self.refused, OWNER)
+        # Even with no sidecar, GoBGP 4 can leave a neighbour with the older of two routes that
+        # arrive together on different sessions. So there the backup's routes stand still.
+        self._backup_churns = not (self.router.kind == "gobgp" and self.router.version() >= "4")
+        for cover in list(self.covers)[:3]:
+            self.announced.add((self.backup, cover))
+            self.backup.announce(cover, TRANSIT, OWNER)
         self.sidecar.start()
         self.sidecar.wait_until_ready()
         for _ in range(50):
@@ -108,7 +115,8 @@ class World(Star):
     def toggle(self) -> None:
         """Announces or withdraws one route."""
         cover = self._churn_chance.choice(list(self.covers))
-        choices = [(self.upstream, cover, [OWNER]), (self.backup, cover, [TRANSIT, OWNER])]
+        choices = [(self.upstream, cover, [OWNER])]
+        choices += [(self.backup, cover, [TRANSIT, OWNER])] * self._backup_churns
         choices += [(self.upstream, hole, [ATTACKER]) for hole in self.covers[cover]]
         peer, prefix, path = self._churn_chance.choice(choices)
         with self.pause:
