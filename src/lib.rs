@@ -2,6 +2,7 @@
 //! runs one command, and turns its outcome into an exit code.
 
 mod alarms;
+mod allocator;
 mod api;
 mod commands;
 mod downgrades;

@@ -1,22 +1,13 @@
 //! The difference of two sorted lists.
 
-use std::cmp::Ordering;
-
 /// The items that are in just one of two sorted lists, in order. The flag is set for those of `new`.
 pub fn sorted_changes<'a, T: Ord>(old: &'a [T], new: &'a [T]) -> impl Iterator<Item = (&'a T, bool)> {
-    let (mut old, mut new) = (old.iter().peekable(), new.iter().peekable());
+    let (mut old, mut new) = (old, new);
     std::iter::from_fn(move || {
-        loop {
-            let order = match (old.peek(), new.peek()) {
-                (Some(left), Some(right)) => left.cmp(right),
-                (Some(_), None) => Ordering::Less,
-                (None, _) => Ordering::Greater,
-            };
-            match order {
-                Ordering::Less => return Some((old.next()?, false)),
-                Ordering::Greater => return Some((new.next()?, true)),
-                Ordering::Equal => drop((old.next(), new.next())),
-            }
-        }
+        // Nearly all is the same, and testing for that is cheaper than ordering.
+        let same = old.iter().zip(new).take_while(|(left, right)| left == right).count();
+        (old, new) = (&old[same..], &new[same..]);
+        let added = old.first().is_none_or(|left| new.first().is_some_and(|right| right < left));
+        Some((if added { &mut new } else { &mut old }.split_off_first()?, added))
     })
 }

@@ -63,7 +63,10 @@ impl Command {
             log.without_time().with_max_level(level).init()
         }
         match self {
-            Command::Run { config } => block_on(crate::sidecar::run(&config)),
+            Command::Run { config } => {
+                crate::allocator::give_back_freed_tables();
+                block_on(crate::sidecar::run(&config))
+            }
             Command::Setup(args) => block_on(setup::run(args)),
             Command::Status(args) => block_on(status::run(args)),
             Command::Cleanup(args) => block_on(cleanup::run(args)),

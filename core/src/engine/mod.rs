@@ -29,7 +29,7 @@ use self::{
     judge::Judge,
     ledger::Ledger,
     refresh::Staleness,
-    rib::{Interner, Routes, Stored, Views},
+    rib::{Interner, Packer, Routes, Stored, Views},
     settle::{Cover, Suspect},
 };
 use crate::{Action, Attributes, Override, Prefix, RouteKey, Tables, Underlay, Verdict};
@@ -41,6 +41,7 @@ pub struct Engine {
     table_sources: BTreeSet<IpAddr>,
     rib: BTreeMap<Prefix, Routes>,
     interner: Interner,
+    packer: Packer,
     route_count: usize,
     /// The prefixes with a route that is not plainly accepted, or with an AS0 VRP.
     suspects: BTreeMap<Prefix, Suspect>,
@@ -65,6 +66,7 @@ impl Engine {
             table_sources: BTreeSet::new(),
             rib: BTreeMap::new(),
             interner: Interner::default(),
+            packer: Packer::default(),
             route_count: 0,
             suspects: BTreeMap::new(),
             covers: BTreeMap::new(),
@@ -190,7 +192,9 @@ impl Engine {
     }
 
     /// Tells the engine how much time has passed since the last call, so that damping wears off.
+    /// Call it about once a second.
     pub fn pass_time(&mut self, time: Duration) {
+        self.packer.look(&mut self.rib);
         let half_life = self.judge.settings.policy.half_life;
         if !half_life.is_zero() {
             self.decay(0.5f32.powf(time.div_duration_f32(half_life)));

@@ -1,11 +1,11 @@
 //! The routes of one router, stored compactly.
 
-use std::{cmp::Reverse, ops::Deref, sync::Arc};
+use std::{cmp::Reverse, collections::BTreeMap, ops::Deref, sync::Arc};
 
 use foldhash::HashSet;
 use smallvec::SmallVec;
 
-use crate::{Action, AsPath, Attributes, Learned, Marks, Route, RouteKey, Verdict};
+use crate::{Action, AsPath, Attributes, Learned, Marks, Prefix, Route, RouteKey, Verdict};
 
 /// The routes for one prefix. Two take no allocation of their own.
 pub(super) type Routes = SmallVec<[Stored; 2]>;
@@ -83,6 +83,26 @@ pub(super) fn usual_order(route: &Route, router_id: Option<u32>) -> impl Ord + u
         )
     });
     (merit.is_none(), merit, route.key)
+}
+
+/// Packs the table once it has stopped growing. Inserting leaves a B-tree's nodes two thirds full.
+#[derive(Default)]
+pub(super) struct Packer {
+    /// The number of prefixes at the last look, and at the last packing.
+    seen: usize,
+    packed: usize,
+}
+
+impl Packer {
+    pub fn look(&mut self, rib: &mut BTreeMap<Prefix, Routes>) {
+        let is_steady = std::mem::replace(&mut self.seen, rib.len()).abs_diff(rib.len()) <= rib.len() / 1000;
+        if is_steady && rib.len() > self.packed + self.packed / 4 + 10_000 {
+            self.packed = rib.len();
+            // `append` builds full nodes as it frees the old, where `collect` would need a copy.
+            let mut last = rib.pop_last().into_iter().collect();
+            rib.append(&mut last);
+        }
+    }
 }
 
 /// Shares equal views among routes.

@@ -1,6 +1,6 @@
 //! TCP-MD5 (RFC 2385). Without it, any local user could take the sidecar's place.
 //!
-//! No safe binding offers this socket option, so this is the workspace's one use of `unsafe`.
+//! No safe binding offers this socket option, so this takes `unsafe`.
 #![allow(unsafe_code)]
 
 use std::{io, net::IpAddr, os::fd::AsRawFd};
