@@ -8,7 +8,7 @@ use crate::{
     downgrades::{Book, Census},
     input::{self, Content, PathEndFile},
     policy_file::PolicyFile,
-    simulator::scenario::Scenario,
+    simulator::{Graph, scenario::Scenario},
     tables,
 };
 
@@ -38,7 +38,7 @@ pub fn routes(data: &[u8]) {
     });
 }
 
-/// Path-end records, SLURM, the policy file and scenarios.
+/// Path-end records, SLURM, the policy file, scenarios and AS relationships.
 pub fn documents(data: &[u8]) {
     match with_content(data, input::read_path_end) {
         Some(PathEndFile::Plain(records)) => assert!(PathEndTable::new(records).is_ok()),
@@ -51,7 +51,8 @@ pub fn documents(data: &[u8]) {
     let (name, text) = (Path::new("/input"), String::from_utf8_lossy(data));
     _ = PolicyFile::parse(name, name.into(), &text);
     _ = input::parse_json(name, &text, 1)
-        .map(|scenario: Scenario| (scenario.graph().is_ok(), scenario.tables().is_ok()));
+        .and_then(|scenario: Scenario| scenario.run(&scenario.listed_graph()?));
+    _ = with_content(data, input::read_links).map(Graph::new);
 }
 
 /// The bodies of the state directory's files.

@@ -12,11 +12,13 @@ mod input;
 mod net;
 mod plugins;
 mod policy_file;
+mod progress;
 mod report;
 mod sidecar;
 mod simulator;
 mod state_dir;
 mod stored;
+mod study;
 mod tables;
 mod watched;
 

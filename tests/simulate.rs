@@ -65,3 +65,38 @@ fn a_bad_scenario_is_refused_with_its_line_and_cause() {
         run(&["simulate", &file], "").assert_refused(&["bad.jsonl", "line 2", parts[0], parts[1]]);
     }
 }
+
+#[test]
+fn links_come_from_a_file_beside_the_scenario() {
+    let scratch = Scratch::new();
+    scratch.file("links.gz", gzip(b"# serial-2\n1|2|-1|bgp\n1|3|-1|bgp\n1|4|-1|mlp\n"));
+    let by_file =
+        SMALL.replace("\"provider_customer\":[[1,2],[1,3],[1,4]]", "\"as_relationships\":\"links.gz\"");
+    let file = scratch.file("scenarios", format!("{by_file}\n{SMALL}\n{by_file}\n"));
+    let results = run(&["simulate", "--format=json", &file], "").objects();
+    assert!(results.len() == 3 && results.iter().all(|result| *result == results[1]));
+    let both = by_file.replace("\"policies\"", "\"peers\":[[2,3]],\"policies\"");
+    run(&["simulate", &scratch.file("both", both)], "").assert_refused(&["line 1", "one or the other"]);
+}
+
+#[test]
+fn a_trial_on_the_real_graph_gives_bgpys_counts() {
+    let Some(graph) = shared("data/asrel/20250901.as-rel2.txt.bz2") else { return };
+    let adopters =
+        (0..500_000).step_by(10).chain([111]).map(|asn: u32| (asn.to_string(), json!("rovpp-v1-lite")));
+    let scenario = json!({
+        "name": "real",
+        "as_relationships": graph,
+        "policies": serde_json::Map::from_iter(adopters),
+        "roas": [{"prefix": "1.2.0.0/16", "max_length": 16, "asn": 111}],
+        "announcements": [
+            {"from": 111, "prefix": "1.2.0.0/16", "as_path": [111]},
+            {"from": 5691, "prefix": "1.2.3.0/24", "as_path": [5691]},
+        ],
+        "victim": 111,
+        "attacker": 5691,
+        "probe": "1.2.3.1",
+    });
+    let summary = run(&["simulate", "--summary", "--format=json", "-"], scenario.to_string()).objects();
+    assert_eq!(summary, [json!({"name": "real", "attacker": 69_842, "victim": 434, "dropped": 8_367})]);
+}

@@ -105,6 +105,12 @@ impl Default for Depth {
     }
 }
 
+impl std::fmt::Display for Depth {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if *self == Depth::ALL { f.write_str("all") } else { self.0.fmt(f) }
+    }
+}
+
 /// Text that is not a depth.
 #[derive(Debug, thiserror::Error, PartialEq, Eq)]
 #[error("{0:?} is not a depth: write a number from 1 up, or \"all\"")]

@@ -10,6 +10,7 @@ mod path_end;
 mod setup;
 mod simulate;
 mod status;
+mod study;
 mod trust;
 
 use std::path::PathBuf;
@@ -44,6 +45,8 @@ pub enum Command {
     PathEnd(path_end::Command),
     /// Show where packets end in each scenario of a file
     Simulate(simulate::Args),
+    /// Measure what adopting a policy would gain, by seeded trials on a graph of ASes
+    Study(study::Args),
     /// Remove the discards of the sidecar that started this process, once it has gone
     #[command(name = routewarden_gobgp::JANITOR_COMMAND, hide = true)]
     Janitor,
@@ -76,6 +79,7 @@ impl Command {
             Command::Check(args) => check::run(args),
             Command::PathEnd(command) => command.run(),
             Command::Simulate(args) => simulate::run(args),
+            Command::Study(args) => study::run(args),
             Command::Janitor => block_on(routewarden_gobgp::run_janitor()),
         }
     }

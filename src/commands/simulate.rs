@@ -1,13 +1,23 @@
 //! `routewarden simulate`: where each AS's packets end in each scenario of a file.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{Context, Result};
-use routewarden_core::Asn;
+use anyhow::{Context, Result, bail};
+use routewarden_core::{Asn, keywords};
 use serde::Serialize;
 
 use super::output::{self, Format};
-use crate::simulator::{self, Outcome, scenario};
+use crate::{
+    alarms::some_of,
+    progress,
+    simulator::{
+        Fate, Graph,
+        scenario::{self, LastGraph},
+    },
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,63 +26,109 @@ pub struct Args {
     /// Print only the number of ASes with each outcome
     #[arg(long)]
     summary: bool,
+    /// How to print the results
     #[arg(long, value_enum, default_value_t)]
     format: Format,
 }
 
+keywords! {
+    enum Outcome {
+        Victim = "victim",
+        Attacker = "attacker",
+        Dropped = "dropped",
+    }
+}
+
+impl From<Fate> for Outcome {
+    fn from(fate: Fate) -> Self {
+        match fate {
+            Fate::Victim => Outcome::Victim,
+            Fate::Attacker => Outcome::Attacker,
+            // Its TTL ends it.
+            Fate::Dropped | Fate::Looped => Outcome::Dropped,
+        }
+    }
+}
+
 #[derive(Serialize)]
-struct Outcomes {
+struct Report {
     name: String,
-    outcomes: BTreeMap<Asn, Outcome>,
+    #[serde(flatten)]
+    result: Finding,
+    /// How many of the dropped packets went round a loop.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    looped: Option<usize>,
 }
 
 #[derive(Serialize)]
-struct Summary<'a> {
-    name: &'a str,
-    victim: usize,
-    attacker: usize,
-    dropped: usize,
+#[serde(untagged)]
+enum Finding {
+    Outcomes { outcomes: BTreeMap<Asn, Outcome> },
+    Summary { victim: usize, attacker: usize, dropped: usize },
+    Unsettled { converged: bool },
 }
 
-impl Outcomes {
-    fn ases(&self, wanted: Outcome) -> Vec<String> {
-        self.outcomes
-            .iter()
-            .filter(|(_, outcome)| **outcome == wanted)
-            .map(|(asn, _)| asn.0.to_string())
-            .collect()
+impl Report {
+    fn new(name: String, graph: &Graph, fates: Option<Vec<Fate>>, summary: bool) -> Report {
+        let Some(fates) = fates else {
+            return Report { name, result: Finding::Unsettled { converged: false }, looped: None };
+        };
+        let by_as = || graph.nodes().map(|node| (graph.asn(node), fates[node as usize]));
+        let looped: Vec<Asn> =
+            by_as().filter(|(_, fate)| *fate == Fate::Looped).map(|(asn, _)| asn).collect();
+        if let Some(ases) = some_of(looped.iter()) {
+            tracing::warn!("scenario {name:?}: the packets of {ases} go round a loop, and count as dropped");
+        }
+        let count = |outcome| fates.iter().filter(|fate| Outcome::from(**fate) == outcome).count();
+        let result = match summary {
+            true => Finding::Summary {
+                victim: count(Outcome::Victim),
+                attacker: count(Outcome::Attacker),
+                dropped: count(Outcome::Dropped),
+            },
+            false => Finding::Outcomes { outcomes: by_as().map(|(asn, fate)| (asn, fate.into())).collect() },
+        };
+        Report { name, result, looped: Some(looped.len()).filter(|count| *count > 0) }
     }
 
-    fn summary(&self) -> Summary<'_> {
-        let count = |outcome| self.ases(outcome).len();
-        Summary {
-            name: &self.name,
-            victim: count(Outcome::Victim),
-            attacker: count(Outcome::Attacker),
-            dropped: count(Outcome::Dropped),
-        }
+    fn row(&self) -> Vec<String> {
+        let cells = match &self.result {
+            Finding::Unsettled { .. } => vec!["does not converge".into()],
+            Finding::Summary { victim, attacker, dropped } => {
+                [victim, attacker, dropped].map(usize::to_string).into()
+            }
+            Finding::Outcomes { outcomes } => {
+                let ases = |wanted| outcomes.iter().filter(move |(_, outcome)| *outcome == wanted);
+                let cell = |wanted| Vec::from_iter(ases(wanted).map(|(asn, _)| asn.0.to_string())).join(" ");
+                Outcome::ALL.iter().map(cell).collect()
+            }
+        };
+        [vec![self.name.clone()], cells].concat()
     }
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut results = Vec::new();
-    for (place, scenario) in scenario::read(&args.file)? {
-        let outcomes = simulator::simulate(&scenario)
-            .with_context(|| format!("{place}: scenario {:?}", scenario.name))?;
-        results.push(Outcomes { name: scenario.name, outcomes });
+    let scenarios = scenario::read(&args.file)?;
+    let directory = args.file.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
+    let (mut reports, mut last) = (Vec::new(), LastGraph::default());
+    let bar = progress::steps("scenarios", scenarios.len());
+    for (place, scenario) in bar.wrap_iter(scenarios.into_iter()) {
+        let context = || format!("{place}: scenario {:?}", scenario.name);
+        let graph = scenario.graph(directory, &mut last).with_context(context)?;
+        let fates = scenario.run(graph).with_context(context)?;
+        reports.push(bar.suspend(|| Report::new(scenario.name, graph, fates, args.summary)));
     }
-    match (args.format, args.summary) {
-        (Format::Json, false) => output::print_json(&results),
-        (Format::Json, true) => output::print_json(results.iter().map(Outcomes::summary)),
-        (Format::Table, summary) => {
-            let cell = |ases: Vec<String>| if summary { ases.len().to_string() } else { ases.join(" ") };
-            let row = |result: &Outcomes| {
-                [result.name.clone()]
-                    .into_iter()
-                    .chain(Outcome::ALL.iter().map(|outcome| cell(result.ases(*outcome))))
-                    .collect::<Vec<_>>()
-            };
-            output::print_table(&["SCENARIO", "VICTIM", "ATTACKER", "DROPPED"], results.iter().map(row))
-        }
+    bar.finish_and_clear();
+    match args.format {
+        Format::Json => output::print_json(&reports)?,
+        Format::Table => output::print_table(
+            &["SCENARIO", "VICTIM", "ATTACKER", "DROPPED"],
+            reports.iter().map(Report::row),
+        )?,
+    }
+    let unsettled = reports.iter().filter(|report| matches!(report.result, Finding::Unsettled { .. }));
+    match some_of(Vec::from_iter(unsettled.map(|report| format!("{:?}", report.name))).into_iter()) {
+        Some(names) => bail!("the routes never settle in {names}"),
+        None => Ok(()),
     }
 }

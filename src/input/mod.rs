@@ -4,6 +4,7 @@
 //! line that gives the file, the place and the cause. The path `-` is standard input, so a path
 //! that comes from a file must be joined to a directory first.
 
+mod as_relationships;
 mod bgp;
 mod columns;
 mod document;
@@ -23,6 +24,7 @@ use std::path::Path;
 use anyhow::Result;
 use routewarden_core::{AsPath, Prefix};
 
+pub use as_relationships::{Link, read_ases, read_links};
 pub use document::{line_of, parse_json, parse_toml};
 pub use path_end::{PathEndFile, read_path_end};
 pub use rpki_json::{AspaEntry, RouterKey};

@@ -5,13 +5,15 @@ use maud::{Markup, html};
 use super::{colour, px};
 
 pub const PANEL: (f64, f64) = (520.0, 290.0);
-const LEFT: f64 = 72.0;
+pub const LEFT: f64 = 72.0;
 const TOP: f64 = 56.0;
 const PLOT: (f64, f64) = (PANEL.0 - LEFT - 44.0, PANEL.1 - TOP - 40.0);
 
 pub struct Point {
     pub x: f64,
     pub y: f64,
+    /// The ends of its confidence interval.
+    pub interval: Option<(f64, f64)>,
     /// Shown on hover.
     pub detail: String,
 }
@@ -76,7 +78,26 @@ impl Axis {
     }
 }
 
+/// A chart with its own legend, for up to two series.
 pub fn panel(title: &str, across: &Axis, up: &Axis, series: &[Series]) -> Markup {
+    html! {
+        (plot(title, across, up, series))
+        @if series.len() > 1 {
+            @for (index, each) in series.iter().enumerate() { (key(index, &each.name, (LEFT + 170.0 * index as f64, 42.0))) }
+        }
+    }
+}
+
+/// The marker and the name of a series.
+pub fn key(index: usize, name: &str, (left, baseline): (f64, f64)) -> Markup {
+    let (fill, _, shape) = style(index);
+    html! {
+        path d={ "M" (left + 5.0) " " (baseline - 4.0) (shape) } fill=(fill) {}
+        text x=(left + 16.0) y=(baseline) { (name) }
+    }
+}
+
+pub fn plot(title: &str, across: &Axis, up: &Axis, series: &[Series]) -> Markup {
     let x = |value| px(LEFT + across.share(value) * PLOT.0);
     let y = |value| px(TOP + (1.0 - up.share(value)) * PLOT.1);
     html! {
@@ -89,22 +110,29 @@ pub fn panel(title: &str, across: &Axis, up: &Axis, series: &[Series]) -> Markup
             path d={ "M" (x(*value)) " " (TOP + PLOT.1) "v6" } stroke=(colour::GREY) {}
             text x=(x(*value)) y=(TOP + PLOT.1 + 22.0) text-anchor="middle" font-size="12" { (label) }
         }
-        @for (index, Series { name, points }) in series.iter().enumerate() {
-            @let (stroke, dashes, shape) = STYLES[index % STYLES.len()];
+        @for (index, Series { points, .. }) in series.iter().enumerate() {
+            @let (stroke, dashes, shape) = style(index);
             @let line = points.iter().map(|point| format!("{},{}", x(point.x), y(point.y))).collect::<Vec<_>>();
             polyline points=(line.join(" ")) fill="none" stroke=(stroke) stroke-width="1.5" stroke-dasharray=(dashes) {}
             @for point in points {
+                @if let Some((low, high)) = point.interval {
+                    path d={ "M" (x(point.x)) " " (y(low)) "m-3 0h6m-3 0V" (y(high)) "m-3 0h6" } stroke=(stroke) fill="none" {}
+                }
                 path.point tabindex="0" d={ "M" (x(point.x)) " " (y(point.y)) (shape) } fill=(stroke) { title { (point.detail) } }
-            }
-            @if series.len() > 1 {
-                @let left = LEFT + 170.0 * index as f64;
-                path d={ "M" (left + 5.0) " 38" (shape) } fill=(stroke) {}
-                text x=(left + 16.0) y="42" { (name) }
             }
         }
     }
 }
 
-/// A colour, a pattern of dashes, and a marker drawn from its centre.
-const STYLES: [(&str, &str, &str); 2] =
-    [(colour::BLUE, "none", "m0 -6l6 6l-6 6l-6 -6z"), (colour::VERMILION, "5 3", "m-3.5 -3.5h7v7h-7z")];
+/// A colour, a pattern of dashes, and a marker drawn from its centre. The first 28 all differ.
+fn style(index: usize) -> (&'static str, &'static str, &'static str) {
+    use colour::{BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION};
+    let colours = [BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK];
+    let (dashes, shape) = [
+        ("none", "m0 -6l6 6l-6 6l-6 -6z"),
+        ("5 3", "m-3.5 -3.5h7v7h-7z"),
+        ("2 2", "m0 -5l5 9h-10z"),
+        ("8 3 2 3", "m-3.5 0a3.5 3.5 0 0 0 7 0a3.5 3.5 0 0 0 -7 0z"),
+    ][index % 4];
+    (colours[index % colours.len()], dashes, shape)
+}

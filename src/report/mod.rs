@@ -4,6 +4,7 @@ mod chart;
 mod comparison;
 mod layout;
 mod page;
+mod study;
 mod timeline;
 mod triangle;
 
@@ -11,6 +12,7 @@ pub use comparison::{Comparison, Route, Summary};
 use maud::{Markup, html};
 pub use page::{comparison_page, timeline_page};
 use routewarden_core::{Family, Prefix};
+pub use study::study_svg;
 pub use timeline::Snapshot;
 
 /// Okabe and Ito's colours, which stay apart for the colour-blind. Each also gets a pattern or a shape.
@@ -19,6 +21,8 @@ mod colour {
     pub const ORANGE: &str = "#e69f00";
     pub const SKY: &str = "#56b4e9";
     pub const BLUE: &str = "#0072b2";
+    pub const GREEN: &str = "#009e73";
+    pub const PURPLE: &str = "#cc79a7";
     pub const INK: &str = "#1a1a1a";
     pub const GREY: &str = "#767676";
     pub const PALE: &str = "#f0f0f0";

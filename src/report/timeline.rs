@@ -56,6 +56,7 @@ impl Snapshot {
 
     fn point(&self, y: f64, count: Count, what: &str) -> Point {
         Point {
+            interval: None,
             x: self.time as f64,
             y,
             detail: format!("{}, {}: {count} {what}", show_time(self.time), self.name),

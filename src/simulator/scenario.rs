@@ -1,19 +1,28 @@
 //! Scenario files: one JSON object a line, each a topology with its tables and announcements.
 
-use std::{collections::BTreeMap, net::IpAddr, path::Path, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result, ensure};
 use routewarden_core::{
-    Asn, AspaTable, Holes, OnInvalid, PathEndRecord, PathEndTable, Policy, Prefix, Relationship, Reroute,
-    Tables, Version, Vrp, keywords,
+    AsPath, Asn, AspaTable, Holes, OnInvalid, PathEndRecord, PathEndTable, Policy, Prefix, Relationship,
+    Reroute, Tables, Version, Vrp, VrpTable, keywords,
 };
 use serde::{Deserialize, de::IgnoredAny};
 
+use super::{Defence, Fate, Graph, Network, Origin, Reach, Setup};
 use crate::input;
+
+/// The most routing table entries, over all ASes, that a scenario may need.
+const MOST_ENTRIES: usize = 100_000_000;
 
 keywords! {
     /// What an AS has adopted. Each includes ROV.
-    pub enum Adoption {
+    enum Adoption {
         Rov = "rov",
         PathEnd = "path-end",
         Aspa = "aspa",
@@ -34,8 +43,9 @@ pub struct Scenario {
     provider_customer: Vec<(Asn, Asn)>,
     #[serde(default)]
     peers: Vec<(Asn, Asn)>,
+    as_relationships: Option<PathBuf>,
     #[serde(default)]
-    pub policies: BTreeMap<Asn, Adoption>,
+    policies: BTreeMap<Asn, Adoption>,
     #[serde(default)]
     rovpp: Settings,
     #[serde(default)]
@@ -44,10 +54,10 @@ pub struct Scenario {
     path_end: Vec<PathEndRecord>,
     #[serde(default)]
     aspa: Vec<ProviderSet>,
-    pub announcements: Vec<Announcement>,
-    pub victim: Asn,
-    pub attacker: Asn,
-    pub probe: IpAddr,
+    announcements: Vec<Announcement>,
+    victim: Asn,
+    attacker: Asn,
+    probe: IpAddr,
     #[serde(default, rename = "attack")]
     _attack: IgnoredAny,
     #[serde(default, rename = "expected")]
@@ -79,15 +89,16 @@ struct ProviderSet {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Announcement {
-    pub from: Asn,
-    pub prefix: Prefix,
+struct Announcement {
+    from: Asn,
+    prefix: Prefix,
     /// Begins with `from`.
-    pub as_path: Vec<Asn>,
+    as_path: Vec<Asn>,
 }
 
-/// Each AS, with what each of its neighbours is to it.
-pub type Graph = BTreeMap<Asn, BTreeMap<Asn, Relationship>>;
+/// The graph of the last scenario, and the file that it came from. A large one takes longer to read than to run.
+#[derive(Default)]
+pub struct LastGraph(Option<(Option<PathBuf>, Graph)>);
 
 /// Reads every scenario of a file, each with its place in the file.
 pub fn read(path: &Path) -> Result<Vec<(String, Scenario)>> {
@@ -102,49 +113,89 @@ pub fn read(path: &Path) -> Result<Vec<(String, Scenario)>> {
 }
 
 impl Scenario {
-    pub fn graph(&self) -> Result<Graph> {
-        use Relationship::{Customer, Peer, Provider};
-        let mut graph = Graph::new();
-        let transit = self.provider_customer.iter().map(|link| (link, Customer, Provider));
-        for (&(left, right), to_left, to_right) in
-            transit.chain(self.peers.iter().map(|link| (link, Peer, Peer)))
+    /// `directory` is that of the scenario's file.
+    pub fn graph<'g>(&self, directory: &Path, last: &'g mut LastGraph) -> Result<&'g Graph> {
+        let file = self.as_relationships.as_ref().map(|file| directory.join(file));
+        ensure!(
+            file.is_none() || (self.provider_customer.is_empty() && self.peers.is_empty()),
+            "`as_relationships` takes the place of `provider_customer` and `peers`: give one or the other"
+        );
+        let graph = match (last.0.take(), &file) {
+            (Some((known, graph)), Some(_)) if known == file => graph,
+            (_, Some(file)) => Graph::read(file)?,
+            (_, None) => self.listed_graph()?,
+        };
+        Ok(&last.0.insert((file, graph)).1)
+    }
+
+    pub fn listed_graph(&self) -> Result<Graph> {
+        let transit = self.provider_customer.iter().map(|link| (link.0, link.1, Relationship::Customer));
+        Graph::new(
+            transit.chain(self.peers.iter().map(|link| (link.0, link.1, Relationship::Peer))).collect(),
+        )
+    }
+
+    /// The fate of each node's packet, or `None` if the routes never settle.
+    pub fn run(&self, graph: &Graph) -> Result<Option<Vec<Fate>>> {
+        let mut adopted = vec![None; graph.nodes().len()];
+        for (node, adoption) in
+            self.policies.iter().filter_map(|(asn, adoption)| Some((graph.find(*asn)?, adoption)))
         {
-            ensure!(left != right, "\"{left}\" is linked to itself");
-            let known = graph.entry(left).or_default().insert(right, to_left);
-            ensure!(
-                known.is_none_or(|known| known == to_left),
-                "\"{left}\" and \"{right}\" are linked in two ways"
-            );
-            graph.entry(right).or_default().insert(left, to_right);
+            adopted[node as usize] = Some(*adoption as u8);
         }
-        for Announcement { from, prefix, as_path } in &self.announcements {
-            ensure!(graph.contains_key(from), "\"{from}\" announces {prefix}, but has no link");
+        let (origins, defences) = (self.origins(graph)?, self.defences()?);
+        let setup = Setup {
+            graph,
+            origins: &origins,
+            defences: &defences,
+            adopted: &adopted,
+            leaker: None,
+            probe: self.probe,
+        };
+        Ok(Network::converge(&setup)
+            .map(|network| network.fates(graph.find(self.victim), graph.find(self.attacker))))
+    }
+
+    fn origins(&self, graph: &Graph) -> Result<Vec<Origin>> {
+        let (count, ases) = (self.announcements.len(), graph.nodes().len());
+        ensure!(count * ases <= MOST_ENTRIES, "{count} announcements are too many for {ases} ASes");
+        let origin = |Announcement { from, prefix, as_path }: &Announcement| {
+            let node = graph
+                .find(*from)
+                .with_context(|| format!("\"{from}\" announces {prefix}, but has no link"))?;
             ensure!(
                 as_path.first() == Some(from),
                 "the path of {prefix} must begin with its sender, \"{from}\""
             );
-        }
-        Ok(graph)
+            let path = AsPath::sequence(as_path[1..].iter().copied());
+            Ok(Origin { node, prefix: *prefix, path, reach: Reach::Everyone })
+        };
+        self.announcements.iter().map(origin).collect()
     }
 
-    /// The tables of an AS. Only an adopter of path-end validation or of ASPA uses those records.
-    pub fn tables(&self) -> Result<impl Fn(Adoption) -> Tables> {
+    /// One for each kind of adoption. Only an adopter of path-end validation or of ASPA uses those records.
+    fn defences(&self) -> Result<Vec<Defence>> {
         let vrp =
             |roa: &Roa| Vrp::new(roa.prefix, roa.max_length.unwrap_or(roa.prefix.length().into()), roa.asn);
-        let vrps = Arc::new(self.roas.iter().map(vrp).collect::<Result<_, _>>().context("roas")?);
+        let vrps: Arc<VrpTable> =
+            Arc::new(self.roas.iter().map(vrp).collect::<Result<_, _>>().context("roas")?);
         let records = Arc::new(PathEndTable::new(self.path_end.iter().cloned())?);
         let aspas: Arc<AspaTable> =
             Arc::new(self.aspa.iter().map(|set| (set.customer, set.providers.iter().copied())).collect());
-        Ok(move |adoption| Tables {
-            vrps: Arc::clone(&vrps),
-            path_end: if adoption == Adoption::PathEnd { records.clone() } else { Arc::default() },
-            aspas: if adoption == Adoption::Aspa { aspas.clone() } else { Arc::default() },
-            ..Tables::default()
-        })
+        let defence = |&adoption| Defence {
+            policy: self.policy(adoption),
+            tables: Tables {
+                vrps: vrps.clone(),
+                path_end: if adoption == Adoption::PathEnd { records.clone() } else { Arc::default() },
+                aspas: if adoption == Adoption::Aspa { aspas.clone() } else { Arc::default() },
+                ..Tables::default()
+            },
+        };
+        Ok(Adoption::ALL.iter().map(defence).collect())
     }
 
-    pub fn policy(&self, asn: Asn, adoption: Adoption) -> Policy {
-        let mut policy = Policy { on_aspa_invalid: OnInvalid::Reject, ..Policy::new(asn) };
+    fn policy(&self, adoption: Adoption) -> Policy {
+        let mut policy = Policy { on_aspa_invalid: OnInvalid::Reject, ..Policy::new(Asn::ZERO) };
         policy.rovpp.version = match adoption {
             Adoption::Rov | Adoption::PathEnd | Adoption::Aspa => Version::Off,
             Adoption::V1 | Adoption::V1Lite => Version::V1,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from ..router import Router
-from . import feed, offline, path_end
+from . import feed, offline, path_end, simulator
 from .figures import Figure
 from .table import Table
 
@@ -18,6 +18,7 @@ OFFLINE: dict[str, Offline] = {
     "load": offline.load,
     "diff": offline.diff,
     "scale": offline.scale,
+    "trial": simulator.measure,
 }
 ON_ROUTERS: dict[str, OnRouter] = {"feed": feed.measure, "path-end": path_end.measure}
 NAMES = [*OFFLINE, *ON_ROUTERS]

@@ -4,9 +4,10 @@ import os
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import ClassVar
 
-from .. import LabError
+from .. import LabError, tools
 from ..node import Command, Process
 
 
@@ -52,14 +53,20 @@ def megabytes(process: Process | None, field: str = "VmHWM") -> float:
     return int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
 
 
-def timed(command: Command, runs: int = 3) -> tuple[float, str]:
-    """The least CPU time of several runs, and the output."""
-    times = []
-    for _ in range(runs):
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+def measured(command: Command) -> tuple[float, float, str]:
+    """The CPU time, the peak memory in MB, and the output."""
+    with NamedTemporaryFile("r") as peak:
+        # A child's own count would begin with all the memory of this process.
+        counted = [tools.daemon("time"), "--format=%M", f"--output={peak.name}", *command]
+        with subprocess.Popen(counted, stdout=subprocess.PIPE, text=True) as process:
             output = process.stdout.read() if process.stdout else ""
             _, status, usage = os.wait4(process.pid, 0)
         if status != 0:
             raise LabError(f"`{' '.join(map(str, command))}` failed")
-        times.append(usage.ru_utime + usage.ru_stime)
-    return min(times), output
+        return usage.ru_utime + usage.ru_stime, int(peak.read()) * 1024 / 1e6, output
+
+
+def timed(command: Command, runs: int = 3) -> tuple[float, str]:
+    """The least CPU time of several runs, and the output."""
+    seconds, _, output = min(measured(command) for _ in range(runs))
+    return seconds, output

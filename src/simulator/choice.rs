@@ -1,0 +1,148 @@
+//! What one AS does with the routes that it hears. An adopter asks the sidecar's own rules.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use routewarden_core::{
+    Action, Attributes, Audience, Destination, Forwarding, Injection, Learned, Marks, Neighbor, Policy,
+    Route, RouteKey, Rules, SessionId, Source, Tables, Underlay, Verdict, Version,
+};
+
+use super::{
+    graph::{Node, RELATIONSHIPS},
+    network::{Choice, Network, Next, Offer, Reach},
+};
+
+/// What an adopter runs. The policy's `asn` does not matter.
+#[derive(Clone)]
+pub struct Defence {
+    pub policy: Policy,
+    pub tables: Tables,
+}
+
+impl Network<'_> {
+    /// Adds a choice for each prefix.
+    pub(super) fn choose(&self, node: Node, defence: Option<&mut Defence>, choices: &mut Vec<Choice>) {
+        let prefixes = 0..self.prefixes.len();
+        let Some(defence) = defence else {
+            return choices.extend(prefixes.map(|prefix| self.best(node, prefix, |_| true)));
+        };
+        defence.policy.asn = self.setup.graph.asn(node);
+        let accepts = |prefix, offer: &Offer| self.judge(defence, prefix, offer).1.action == Action::Accept;
+        // As in the engine, ROV++ has a say only where there is a suspect.
+        let is_suspect = |prefix| {
+            self.offers(node, prefix).any(|offer| !accepts(prefix, &offer))
+                || defence.tables.vrps.covering(self.prefixes[prefix]).any(|vrp| vrp.is_as0())
+        };
+        if defence.policy.rovpp.version != Version::Off && prefixes.clone().any(is_suspect) {
+            return self.decide(node, defence, choices);
+        }
+        choices.extend(prefixes.map(|prefix| self.best(node, prefix, |offer| accepts(prefix, offer))));
+    }
+
+    /// The AS's own route, or else the best by relationship, length and the neighbour's number.
+    fn best(&self, node: Node, prefix: usize, accepts: impl Fn(&Offer) -> bool) -> Choice {
+        if let Some(own) = self.own(node, prefix) {
+            return Choice {
+                next: Next::Drop,
+                export: self.export(node, &own.path, Marks::NONE, own.reach.clone()),
+            };
+        }
+        let best = RELATIONSHIPS.into_iter().find_map(|relationship| {
+            self.offers_from(node, prefix, relationship)
+                .filter(&accepts)
+                .min_by_key(|offer| offer.export.length)
+        });
+        best.map_or(Choice::NONE, |Offer { from, relationship, export }| Choice {
+            next: Next::As(from),
+            export: self.export(
+                node,
+                &export.attributes.path,
+                export.marks,
+                Reach::of_route_from(relationship),
+            ),
+        })
+    }
+
+    fn judge(&self, Defence { policy, tables }: &Defence, prefix: usize, offer: &Offer) -> (Source, Verdict) {
+        let entry = Neighbor { trust_preventive: true, ..Neighbor::unnamed(offer.relationship) };
+        let source = Source::external(Some(self.setup.graph.asn(offer.from)), &entry, policy);
+        let (path, marks) = (&offer.export.attributes.path, offer.export.marks);
+        (source, tables.judge(policy, &source, self.prefixes[prefix], path, marks))
+    }
+
+    fn decide(&self, node: Node, defence: &Defence, choices: &mut Vec<Choice>) {
+        let mut table = BTreeMap::new();
+        for (index, &prefix) in self.prefixes.iter().enumerate() {
+            table.insert(prefix, Destination { prefix, routes: self.routes(node, defence, index) });
+        }
+        let Defence { policy, tables } = defence;
+        let decisions =
+            Rules { policy, tables, underlay: &Underlay::default(), multipath: false }.decide_all(&mut table);
+        choices.extend(self.prefixes.iter().enumerate().map(|(index, prefix)| {
+            match decisions.get(prefix).and_then(|decision| decision.uncapped()) {
+                Some(made) => self.inject(node, &made.injection),
+                None => self.best(node, index, |_| true),
+            }
+        }));
+    }
+
+    /// The routes for a prefix, as a router without a guard would hold them.
+    fn routes(&self, node: Node, defence: &Defence, prefix: usize) -> Vec<Route> {
+        let route = |key, (source, verdict), attributes: Arc<Attributes>, marks| Route {
+            key,
+            source,
+            path: attributes.path.clone(),
+            marks,
+            imported: Some(attributes),
+            importable: true,
+            verdict,
+            excepted: false,
+            withdrawn: false,
+        };
+        let own = self.own(node, prefix).map(|own| {
+            let verdict =
+                defence.tables.judge(&defence.policy, &Source::OWN, own.prefix, &own.path, Marks::NONE);
+            route(
+                RouteKey::OWN,
+                (Source::OWN, verdict),
+                Arc::new(Attributes::with_path(own.path.clone())),
+                Marks::NONE,
+            )
+        });
+        let heard = self.offers(node, prefix).map(|offer| {
+            // The path id leads back from a route to its sender.
+            let key =
+                RouteKey { session: SessionId(self.setup.graph.asn(offer.from).0), path_id: offer.from };
+            route(
+                key,
+                self.judge(defence, prefix, &offer),
+                offer.export.attributes.clone(),
+                offer.export.marks,
+            )
+        });
+        let mut routes: Vec<Route> = own.into_iter().chain(heard).collect();
+        routes.sort_by_key(|route| {
+            (route.source.learned != Learned::Own, route.source.relationship.rank(), route.path.length())
+        });
+        routes
+    }
+
+    fn inject(&self, node: Node, injection: &Injection) -> Choice {
+        let next = match (injection.forwarding, injection.source) {
+            (Forwarding::Via(_), Some(source)) => Next::As(source.path_id),
+            (Forwarding::Underlying, _) => Next::Shorter,
+            _ => Next::Drop,
+        };
+        let reach = match &injection.audience {
+            Audience::Nobody | Audience::Internal => None,
+            Audience::Like(relationship) => Some(Reach::of_route_from(*relationship)),
+            Audience::Customers { except } => Some(Reach::Customers { except: except.clone() }),
+            Audience::External => Some(Reach::Everyone),
+        };
+        let sent = injection.attributes.as_ref().zip(reach);
+        Choice {
+            next,
+            export: sent.and_then(|(sent, reach)| self.export(node, &sent.path, sent.marks(), reach)),
+        }
+    }
+}

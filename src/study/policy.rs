@@ -1,0 +1,99 @@
+//! The policies that a study compares, and how they are written.
+
+use std::{fmt, str::FromStr};
+
+use anyhow::{Error, Result, anyhow, bail};
+use routewarden_core::{Asn, Depth, Holes, OnInvalid, Policy, Reroute, Rovpp, Version};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Choice {
+    Bgp,
+    /// ROV, and whatever is added to it.
+    Validating {
+        rovpp: Rovpp,
+        path_end: Option<Depth>,
+        aspa: bool,
+    },
+}
+
+impl Choice {
+    pub fn rov() -> Choice {
+        Choice::Validating {
+            rovpp: Rovpp { version: Version::Off, ..Rovpp::default() },
+            path_end: None,
+            aspa: false,
+        }
+    }
+
+    /// `None` for plain BGP.
+    pub fn policy(&self) -> Option<Policy> {
+        let Choice::Validating { rovpp, path_end, .. } = self else { return None };
+        let (rovpp, depth) = (rovpp.clone(), path_end.unwrap_or_default());
+        Some(Policy { rovpp, depth, on_aspa_invalid: OnInvalid::Reject, ..Policy::new(Asn::ZERO) })
+    }
+
+    pub fn uses_path_end(&self) -> bool {
+        matches!(self, Choice::Validating { path_end: Some(_), .. })
+    }
+
+    pub fn uses_aspa(&self) -> bool {
+        matches!(self, Choice::Validating { aspa: true, .. })
+    }
+}
+
+impl FromStr for Choice {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let text = text.trim().to_lowercase();
+        let mut choice = if text == "bgp" { Choice::Bgp } else { Choice::rov() };
+        let Choice::Validating { rovpp, path_end, aspa } = &mut choice else { return Ok(choice) };
+        for part in text.split('+') {
+            match part.split(':').collect::<Vec<_>>()[..] {
+                ["rov"] => {}
+                ["aspa"] => *aspa = true,
+                ["path-end"] => *path_end = Some(Depth::default()),
+                ["path-end", depth] => *path_end = Some(depth.parse()?),
+                [name, ref settings @ ..] if name.starts_with("rovpp-") => {
+                    *rovpp = parse_rovpp(name, settings)?
+                }
+                _ => bail!(
+                    "{part:?} is not a policy: write bgp, or join rov, path-end[:DEPTH], aspa and \
+                     rovpp-VERSION[:REROUTE][:HOLES] with +"
+                ),
+            }
+        }
+        Ok(choice)
+    }
+}
+
+fn parse_rovpp(name: &str, settings: &[&str]) -> Result<Rovpp> {
+    let mut rovpp = Rovpp { version: name.trim_start_matches("rovpp-").parse()?, ..Rovpp::default() };
+    for setting in settings {
+        match (setting.parse::<Reroute>(), setting.parse::<Holes>()) {
+            (Ok(reroute), _) => rovpp.reroute = reroute,
+            (_, Ok(holes)) => rovpp.holes = holes,
+            _ => {
+                return Err(anyhow!(
+                    "{setting:?} is no setting of ROV++: write hole, cover or none, and careful or all"
+                ));
+            }
+        }
+    }
+    Ok(rovpp)
+}
+
+impl fmt::Display for Choice {
+    /// Every setting is spelled out, since scenario files have other defaults.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Choice::Validating { rovpp, path_end, aspa } = self else { return f.write_str("bgp") };
+        let Rovpp { version, reroute, holes, .. } = rovpp;
+        let parts = [
+            (*version != Version::Off).then(|| format!("rovpp-{version}:{reroute}:{holes}")),
+            path_end.map(|depth| format!("path-end:{depth}")),
+            aspa.then(|| "aspa".into()),
+        ];
+        let parts: Vec<String> = parts.into_iter().flatten().collect();
+        f.write_str(&if parts.is_empty() { "rov".into() } else { parts.join("+") })
+    }
+}

@@ -1,0 +1,140 @@
+//! `study` on the built-in graph and on small ones whose answers can be worked out by hand.
+
+mod common;
+
+use common::*;
+use serde_json::Value;
+
+fn study(options: &str) -> Outcome {
+    run(&[&["study", "--format=json"], &options.split(' ').collect::<Vec<_>>()[..]].concat(), "")
+}
+
+fn means(rows: &[Value], measure: &str) -> Vec<f64> {
+    rows.iter().map(|row| row[measure]["mean"].as_f64().expect("a mean")).collect()
+}
+
+const EVERY_ATTACK: &str = "prefix,sub-prefix,super-prefix,non-routed,non-routed-super-prefix,forged-origin,3-hop,\
+    forged-origin-sub-prefix,loose-roa,leak,decoy";
+
+#[test]
+fn a_seed_gives_one_result_on_any_number_of_threads() {
+    let grid = format!(
+        "--attack={EVERY_ATTACK} --policy=aspa,rovpp-v3:cover+path-end:2 --adoption=10%,top:50% --trials=3"
+    );
+    let first = study(&format!("{grid} --threads=1")).text();
+    assert_eq!(first, study(&format!("{grid} --threads=5")).text());
+    assert_ne!(first, study(&format!("{grid} --seed=2")).text());
+    assert_eq!(first.lines().count(), 11 * 2 * 2 * 2);
+}
+
+#[test]
+fn each_attack_is_stopped_by_the_policy_made_for_it_and_not_by_a_weaker_one() {
+    for (attack, weaker, stronger) in [
+        ("prefix", "bgp", "rov"),
+        ("sub-prefix", "bgp", "rov"),
+        ("non-routed", "bgp", "rov"),
+        ("super-prefix", "bgp", "rov"),
+        ("non-routed-super-prefix", "rov", "rovpp-v1"),
+        ("forged-origin", "rovpp-v1", "path-end"),
+        ("loose-roa", "rovpp-v1:all", "path-end"),
+        ("2-hop", "path-end", "path-end:2"),
+        ("leak", "rov", "aspa"),
+        ("leak", "rov", "path-end"),
+    ] {
+        let rows =
+            study(&format!("--attack={attack} --policy={weaker},{stronger} --adoption=100% --trials=8"))
+                .objects();
+        let hijacked = means(&rows, "hijacked");
+        assert!(hijacked[0] > 0.0 && hijacked[1] == 0.0, "{attack}: {hijacked:?}");
+        assert_eq!(rows[1]["hijacked_change"]["mean"], -hijacked[0]);
+    }
+}
+
+#[test]
+fn lone_adopters_of_rov_are_hijacked_and_those_of_rovpp_are_not() {
+    let rows = study("--policy=rov,rovpp-v1 --adoption=edge:5% --group=adopters --trials=10").objects();
+    let (hijacked, dropped) = (means(&rows, "hijacked"), means(&rows, "dropped"));
+    assert!(hijacked[0] > 99.0 && hijacked[1] == 0.0 && dropped[1] > 99.0, "{rows:?}");
+    assert_eq!(means(&rows, "hidden"), [0.0, 0.0]);
+}
+
+#[test]
+fn rov_in_transit_networks_hides_hijacks_from_their_customers() {
+    let rows = study("--policy=bgp,rov --adoption=transit:50% --group=others --trials=10").objects();
+    let hidden = means(&rows, "hidden");
+    assert!(hidden[0] == 0.0 && hidden[1] > 5.0, "{hidden:?}");
+}
+
+#[test]
+fn careful_holes_spare_a_forged_origin_unless_a_record_refutes_it() {
+    let policies = "rovpp-v1,rovpp-v1:all,rovpp-v1+path-end";
+    let options =
+        format!("--attack=forged-origin-sub-prefix --policy={policies} --adoption=edge:5% --group=adopters");
+    let hijacked = means(&study(&format!("{options} --trials=5")).objects(), "hijacked");
+    assert!(hijacked[0] > 99.0 && hijacked[1..] == [0.0, 0.0], "{hijacked:?}");
+}
+
+#[test]
+fn the_decoy_moves_the_cover_only_under_the_papers_rule() {
+    let options = "--attack=decoy --policy=rov,rovpp-v1,rovpp-v1:cover --adoption=20% --background-rov=30% --group=adopters";
+    let hijacked = means(&study(&format!("{options} --trials=30")).objects(), "hijacked");
+    assert!(hijacked[0] == hijacked[1] && hijacked[2] > hijacked[0], "{hijacked:?}");
+}
+
+/// AS2 buys transit from AS1, and sells it to AS20 and AS21. The other edge networks hang from AS1.
+const SMALL: &str = "# serial-1\n1|2|-1\n2|20|-1\n2|21|-1\n1|10|-1\n1|11|-1\n1|12|-1\n";
+
+#[test]
+fn one_network_sees_its_own_gain_and_its_customers() {
+    let scratch = Scratch::new();
+    let graph = scratch.file("graph", SMALL);
+    let rows =
+        study(&format!("--as-relationships={graph} --asn=2 --policy=bgp,rovpp-v1 --trials=50")).objects();
+    let groups: Vec<_> = rows.iter().map(|row| row["group"].as_str().expect("a group")).collect();
+    assert_eq!(groups, ["network", "network", "customers", "customers"]);
+    assert_eq!(means(&rows, "hijacked"), [100.0, 0.0, 100.0, 0.0]);
+    assert_eq!(rows[0]["hijacked"]["low"], 92.865);
+    assert_eq!(rows[3]["hijacked_change"]["mean"], -100.0);
+}
+
+#[test]
+fn adopters_come_from_a_list_or_by_size_and_files_are_written() {
+    let scratch = Scratch::new();
+    let serial_2 = SMALL.replace("-1\n", "-1|bgp\r\n");
+    let (graph, list) =
+        (scratch.file("graph.bz2", bzip2(serial_2.as_bytes())), scratch.file("a<b>", "AS1 # ours\n"));
+    let (csv, svg) = (scratch.path("out.csv"), scratch.path("out.svg"));
+    let options =
+        format!("--as-relationships={graph} --adoption=file:{list},largest:1 --policy=rov,bgp --group=all");
+    let rows = study(&format!("{options} --csv={csv} --svg={svg}")).objects();
+    assert_eq!(means(&rows[..2], "hijacked"), means(&rows[2..], "hijacked"));
+    let table = std::fs::read_to_string(csv).expect("the CSV");
+    assert!(
+        table.starts_with("attack,adoption,group,policy,trials,unconverged,looped,hijacked,hijacked_low,")
+    );
+    assert!(table.contains("\nsub-prefix,largest:1,all,bgp,100,0,0,100,100,100,0,0,0,"), "{table}");
+    let picture = std::fs::read_to_string(svg).expect("the plot");
+    assert!(picture.contains("a&lt;b&gt;") && !picture.contains("<b>"));
+}
+
+#[test]
+fn bad_input_is_refused_with_its_cause() {
+    let scratch = Scratch::new();
+    for (text, parts) in [
+        ("1|2|-1\n1|3|7\n", ["line 2", "\"7\""]),
+        ("1|2|-1\n1 3\n", ["line 2", "not a link"]),
+        ("1|2|-1\nx|3|0\n", ["line 2", "\"x\""]),
+        ("1|2|-1\n2|1|0\n", ["graph", "two ways"]),
+        ("# nothing\n", ["graph", "no link"]),
+        ("1|2|-1\n", ["too small", "sub-prefix"]),
+    ] {
+        study(&format!("--as-relationships={}", scratch.file("graph", text))).assert_refused(&parts);
+    }
+    study("--asn=64500").assert_refused(&["--as-relationships"]);
+    study("--csv=/nowhere/out.csv").assert_refused(&["/nowhere/out.csv"]);
+    for wrong in
+        ["--adoption=0.5", "--adoption=101%", "--policy=rovpp-v1:some", "--attack=0-hop", "--trials=0"]
+    {
+        assert_eq!(study(wrong).code, Some(2), "{wrong}");
+    }
+}
