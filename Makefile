@@ -10,18 +10,17 @@ SCENARIOS := $(or $(wildcard $(LAB_SHARED)/scenarios/*.jsonl), \
 	integration/scenarios/figures.jsonl integration/scenarios/random.jsonl) \
 	integration/scenarios/extra.jsonl
 TESTS := integration/tests
-# The tests of the lab command, the containerlab files and the reports need only one run.
-PER_DAEMON := --ignore $(TESTS)/test_lab.py --ignore $(TESTS)/test_containerlab.py \
-	--ignore $(TESTS)/test_report.py
+# These tests need only one run.
+PER_DAEMON := $(patsubst %,--ignore $(TESTS)/test_%.py,lab containerlab report interfaces status_page package)
 # Each of these tests waits five seconds for bgpd to believe its RPKI cache.
 FRR_JOBS := --numprocesses=14
 SLICE := $(TESTS)/test_holes.py $(TESTS)/test_lifecycle.py
 CONTAINERLAB := PYTHONPATH=integration $(VENV)/python -m netlab.containerlab
 
-.PHONY: demo test matrix bench faults churn fuzz scenarios replay containerlab containerlab-files lint
+.PHONY: demo test deb test-package matrix bench faults churn fuzz scenarios replay containerlab containerlab-files lint
 
 demo:
-	@integration/lab demo --speaker $(SPEAKER)
+	@integration/lab demo --speaker $(SPEAKER) $(if $(STAY),--stay)
 
 # The lab takes the binary that `cargo test` built. `cargo build` would compile another.
 test: export ROUTEWARDEN = $(abspath $(or $(CARGO_TARGET_DIR),target))/debug/routewarden
@@ -33,6 +32,16 @@ test:
 	integration/lab test --speaker frr $(PER_DAEMON) $(FRR_JOBS)
 	integration/lab test --speaker gobgp-session $(SLICE)
 	LAB_SUITE=sid integration/lab test --speaker gobgp $(SLICE) $(TESTS)/test_gobgp.py
+
+deb:
+	@integration/tools build
+	packaging/deb
+
+# It installs the last commit, not the working tree.
+test-package: deb
+	@integration/tools package
+	cargo install --locked --force --git file://$(CURDIR) --root target/installed --target-dir target/installing routewarden
+	LAB_PACKAGE=1 ROUTEWARDEN=target/installed/bin/routewarden integration/lab test -n 0 $(TESTS)/test_package.py
 
 matrix:
 	@integration/matrix
@@ -74,7 +83,8 @@ lint:
 	rustfmt --check --edition 2024 fuzz/targets/*.rs
 	cargo clippy --workspace --all-targets -- -D warnings
 	cargo check --workspace
-	shellcheck .ci/run fuzz/run integration/tools integration/matrix \
+	shellcheck .ci/run fuzz/run integration/tools integration/matrix integration/boot \
+		packaging/deb packaging/debian/p* \
 		integration/containerlab/check integration/containerlab/node/*
 	$(VENV)/ruff format --check
 	$(VENV)/ruff check

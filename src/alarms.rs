@@ -4,7 +4,13 @@ use std::{collections::BTreeMap, sync::Mutex};
 
 use routewarden_core::keywords;
 
-use crate::{commands::output::printable, sidecar::lock};
+use crate::{
+    api::pb,
+    commands::output::printable,
+    input,
+    monitoring::{EventKind, Events},
+    sidecar::lock,
+};
 
 /// The most alarms of one kind that [`Alarms::replace`] raises one by one.
 const MOST_OF_A_KIND: usize = 100;
@@ -31,6 +37,39 @@ keywords! {
         ProtectedRoute = "protected-route",
         InjectFailed = "inject-failed",
         RefreshWithheld = "refresh-withheld",
+        Paused = "paused",
+        WebhookFailed = "webhook-failed",
+    }
+}
+
+impl AlarmKind {
+    /// What an operator does about it.
+    pub fn advice(self) -> &'static str {
+        use AlarmKind::*;
+        match self {
+            BadTable | BadPolicy => "correct the file; it is read again by itself",
+            SourceDown => "start the server, or correct its URL under [tables]",
+            StaleTable => "check that your validator is running, and this host's clock",
+            Brake => "if the removal was meant, run `routewarden confirm`",
+            Downgrade | WatchedDowngrade => {
+                "ask the prefix's holder; if it was meant, run `routewarden release`"
+            }
+            RecordRefused => "ask the record's AS to sign it again",
+            CannotSave => "make room in the state directory, and let the sidecar write there",
+            CannotListen => "free the address, or choose another in the policy",
+            RouterDown => "start the router, and put the hook in place: see `routewarden setup`",
+            HookMissing => "put the hook in place: see `routewarden setup`",
+            GuardRefused | InjectFailed => "remove the cause that the message gives; it is tried again",
+            OwnRouteInvalid => "correct your ROA, or stop announcing the prefix",
+            MaxHoles | MaxAnnouncements => {
+                "read `routewarden dry-run`, then make a baseline or raise the cap"
+            }
+            Damped => "wait, or ask the neighbour why its routes flap",
+            ProtectedRoute => "ask the neighbour to stop the hijack: `routewarden explain` names it",
+            RefreshWithheld => "reset that neighbour's session softly, at a quiet time",
+            Paused => "run `routewarden resume`",
+            WebhookFailed => "start the receiver, or correct `webhook` under [alarms]",
+        }
     }
 }
 
@@ -49,25 +88,35 @@ pub fn some_of(items: impl ExactSizeIterator<Item = impl ToString>) -> Option<St
 }
 
 #[derive(Default)]
-pub struct Alarms(Mutex<BTreeMap<(AlarmKind, String), String>>);
+pub struct Alarms {
+    /// By kind and subject: the message, and when it was raised.
+    standing: Mutex<BTreeMap<(AlarmKind, String), (String, i64)>>,
+    pub events: Events,
+}
 
 impl Alarms {
     /// Raises an alarm about a file or a router or, with no message, clears it.
     pub fn set(&self, kind: AlarmKind, subject: &str, message: Option<String>) {
-        let mut standing = lock(&self.0);
+        let mut standing = lock(&self.standing);
         let key = (kind, subject.to_string());
-        match message {
-            Some(message) => {
-                if !standing.contains_key(&key) {
-                    tracing::warn!("alarm {kind}: {}", in_words(subject, &message));
-                }
-                standing.insert(key, message);
+        let old = standing.remove(&key);
+        let event = match (&old, &message) {
+            (None, Some(message)) => {
+                Some(EventKind::Alarm.event(format!("alarm {kind}: {}", in_words(subject, message))))
             }
-            None => {
-                if standing.remove(&key).is_some() {
-                    tracing::info!("alarm {kind} cleared: {}", printable(subject));
-                }
+            (Some(_), None) => {
+                Some(EventKind::AlarmCleared.event(format!("alarm {kind} cleared: {}", printable(subject))))
             }
+            _ => None,
+        };
+        standing
+            .extend(message.map(|message| (key, (message, old.map_or_else(input::now, |(_, since)| since)))));
+        if let Some(event) = event {
+            self.events.emit(pb::Event {
+                detail: Some(kind.to_string()),
+                subject: Some(subject.into()),
+                ..event
+            });
         }
     }
 
@@ -79,7 +128,7 @@ impl Alarms {
                 .insert("others".into(), format!("there are more than {MOST_OF_A_KIND} alarms of this kind"));
         }
         let subjects = |(other, subject): &(AlarmKind, String)| (*other == kind).then(|| subject.clone());
-        let standing: Vec<String> = lock(&self.0).keys().filter_map(subjects).collect();
+        let standing: Vec<String> = lock(&self.standing).keys().filter_map(subjects).collect();
         for subject in standing.into_iter().filter(|subject| !wanted.contains_key(subject)) {
             self.set(kind, &subject, None);
         }
@@ -88,13 +137,16 @@ impl Alarms {
 
     /// Clears the alarms about something that is no longer in the policy.
     pub fn forget(&self, subject: &str) {
-        lock(&self.0).retain(|(_, about), _| about != subject);
+        AlarmKind::ALL.iter().for_each(|kind| self.set(*kind, subject, None));
     }
 
-    pub fn standing(&self) -> Vec<(AlarmKind, String, String)> {
-        lock(&self.0)
-            .iter()
-            .map(|((kind, subject), message)| (*kind, subject.clone(), message.clone()))
-            .collect()
+    pub fn standing(&self) -> Vec<pb::Alarm> {
+        let alarm = |((kind, subject), (message, since)): (&(AlarmKind, String), &(String, i64))| pb::Alarm {
+            kind: kind.to_string(),
+            subject: subject.clone(),
+            message: message.clone(),
+            since: input::show_time(*since),
+        };
+        lock(&self.standing).iter().map(alarm).collect()
     }
 }

@@ -30,7 +30,7 @@ pub fn routes(data: &[u8]) {
     let policy = Policy::new(routewarden_core::Asn(1));
     let source = Source::with_entry(None, None, &policy);
     with_content(data, |name, content| {
-        input::routes_in(name, content, |prefix, path| {
+        input::routes_in(name, content, |input::FileRoute { prefix, path, .. }| {
             Tables::default().judge(&policy, &source, prefix, &path, Marks::NONE);
             assert_eq!(path.to_string().parse(), Ok(path));
             Ok(())

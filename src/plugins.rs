@@ -3,7 +3,8 @@
 use anyhow::{Context, Result};
 use routewarden_speaker::Plugin;
 
-const PLUGINS: &[&dyn Plugin] = &[&routewarden_gobgp::Gobgp, &routewarden_bird::Bird, &routewarden_frr::Frr];
+pub const PLUGINS: &[&dyn Plugin] =
+    &[&routewarden_gobgp::Gobgp, &routewarden_bird::Bird, &routewarden_frr::Frr, &crate::api::Attached];
 
 pub fn find(kind: &str) -> Result<&'static dyn Plugin> {
     PLUGINS.iter().copied().find(|plugin| plugin.kind().eq_ignore_ascii_case(kind)).with_context(|| {

@@ -15,6 +15,8 @@ use toml::Spanned;
 use crate::{
     downgrades,
     input::{self, Span},
+    monitoring::Webhook,
+    net::tls::MutualTls,
     plugins,
     tables::{Defaults, Kind, OnStale, TableSettings, Written},
 };
@@ -28,6 +30,18 @@ keywords! {
     }
 }
 
+keywords! {
+    #[derive(Default)]
+    pub enum LogFormat {
+        #[default]
+        Text = "text",
+        Json = "json",
+    }
+}
+
+/// Where the package's unit looks for its policy.
+pub const SYSTEM_POLICY: &str = "/etc/routewarden/policy.toml";
+
 /// A policy file that has passed every test. Its paths are absolute.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PolicyFile {
@@ -39,6 +53,9 @@ pub struct PolicyFile {
     pub state_dir: Option<PathBuf>,
     pub rtr_listen: Option<SocketAddr>,
     pub http_listen: Option<SocketAddr>,
+    pub api: Option<(SocketAddr, MutualTls)>,
+    pub log_format: LogFormat,
+    pub webhook: Option<Webhook>,
     pub routers: Vec<RouterSettings>,
 }
 
@@ -64,6 +81,10 @@ struct Keys {
     damping: DampingKeys,
     rtr: Option<Listener>,
     http: Option<Listener>,
+    api: Option<ApiKeys>,
+    #[serde(default)]
+    log: LogKeys,
+    alarms: Option<AlarmKeys>,
     #[serde(default)]
     router: Vec<Spanned<RouterSettings>>,
 }
@@ -77,6 +98,8 @@ struct TableKeys {
     path_end: Vec<Spanned<Written>>,
     #[serde(default)]
     slurm: Vec<Spanned<Written>>,
+    #[serde(default)]
+    baseline: Vec<Spanned<Written>>,
     max_age: Option<Span>,
     stale: Option<OnStale>,
 }
@@ -113,6 +136,28 @@ struct Listener {
     listen: Spanned<String>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ApiKeys {
+    listen: Spanned<String>,
+    certificate: PathBuf,
+    key: PathBuf,
+    ca: PathBuf,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct LogKeys {
+    format: LogFormat,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AlarmKeys {
+    webhook: Spanned<String>,
+    ca: Option<PathBuf>,
+}
+
 impl PolicyFile {
     pub fn load(given: &Path) -> Result<Self> {
         let path = std::path::absolute(given).with_context(|| format!("cannot find {}", given.display()))?;
@@ -129,8 +174,8 @@ impl PolicyFile {
         let directory = path.parent().unwrap_or(Path::new("/"));
         let mut tables = TableSettings::default();
         let defaults = Defaults { max_age: keys.tables.max_age, stale: keys.tables.stale };
-        let lists = [&keys.tables.vrps, &keys.tables.path_end, &keys.tables.slurm];
-        for (kind, list) in [Kind::Vrps, Kind::PathEnd, Kind::Slurm].into_iter().zip(lists) {
+        let lists = [&keys.tables.vrps, &keys.tables.path_end, &keys.tables.slurm, &keys.tables.baseline];
+        for (kind, list) in Kind::ALL.iter().copied().zip(lists) {
             for written in list {
                 let source = written.get_ref().resolve(kind, directory, defaults);
                 source.and_then(|source| tables.add(source)).with_context(|| place(written.span()))?;
@@ -138,8 +183,7 @@ impl PolicyFile {
         }
         tables.brake = keys.downgrades.brake();
         tables.pins = keys.path_end.pin.into_iter().map(|pin| (pin.asn, pin.public_key)).collect();
-        let listen = |listener: Option<Listener>| -> Result<Option<SocketAddr>> {
-            let Some(Listener { listen }) = listener else { return Ok(None) };
+        let listen = |listen: Spanned<String>| -> Result<SocketAddr> {
             let hint = || {
                 format!(
                     "{}: {:?} is not an address: write it like \"127.0.0.1:3323\"",
@@ -147,8 +191,16 @@ impl PolicyFile {
                     listen.get_ref()
                 )
             };
-            listen.get_ref().parse().ok().map(Some).with_context(hint)
+            listen.get_ref().parse().ok().with_context(hint)
         };
+        let api = keys.api.map(|api| {
+            let [certificate, key, ca] = [api.certificate, api.key, api.ca].map(|file| directory.join(file));
+            listen(api.listen).map(|address| (address, MutualTls { certificate, key, ca }))
+        });
+        let webhook = keys.alarms.map(|AlarmKeys { webhook, ca }| {
+            Webhook::new(webhook.get_ref(), ca.map(|ca| directory.join(ca)))
+                .with_context(|| place(webhook.span()))
+        });
 
         ensure!(*keys.asn.get_ref() != Asn::ZERO, "{}: \"0\" cannot be the local AS", place(keys.asn.span()));
         let mut routers = Vec::new();
@@ -173,8 +225,11 @@ impl PolicyFile {
             tables,
             downgrades: keys.downgrades,
             state_dir: keys.state_dir.map(|state_dir| directory.join(state_dir)),
-            rtr_listen: listen(keys.rtr)?,
-            http_listen: listen(keys.http)?,
+            rtr_listen: keys.rtr.map(|rtr| listen(rtr.listen)).transpose()?,
+            http_listen: keys.http.map(|http| listen(http.listen)).transpose()?,
+            api: api.transpose()?,
+            log_format: keys.log.format,
+            webhook: webhook.transpose()?,
             routers,
             path,
         })
@@ -201,11 +256,12 @@ fn validate_router(router: &RouterSettings, earlier: &[RouterSettings]) -> Resul
         !router.name.is_empty() && !router.name.contains(char::is_control),
         "a name must be printable, and not empty"
     );
-    plugins::find(&router.kind)?.validate(router)?;
+    let plugin = plugins::find(&router.kind)?;
+    plugin.validate(router)?;
     for other in earlier {
         ensure!(other.name != router.name, "another router has this name");
         ensure!(
-            (&other.kind, &other.api) != (&router.kind, &router.api),
+            plugin.is_passive() || (&other.kind, &other.api) != (&router.kind, &router.api),
             "it has the same `api` as router {:?}",
             other.name
         );

@@ -1,4 +1,4 @@
-//! The gRPC API of a sidecar that has tables and no router.
+//! The gRPC API of a sidecar that has no router, or an attached one.
 #![allow(clippy::unwrap_used)]
 
 mod common;
@@ -10,8 +10,10 @@ use std::{
 };
 
 use common::*;
+use pb::attach_request::{EndOfRib, Hello, Message, Session, Update};
+use tokio_stream::StreamExt;
 use tonic::{
-    Code,
+    Code, Status, Streaming,
     transport::{Channel, Endpoint},
 };
 use tonic_health::pb::{
@@ -22,7 +24,7 @@ use tonic_reflection::pb::v1::{
     server_reflection_request::MessageRequest,
 };
 
-#[allow(dead_code)]
+#[allow(dead_code, clippy::large_enum_variant)]
 mod pb {
     tonic::include_proto!("routewarden.v1");
 }
@@ -136,29 +138,114 @@ async fn a_deep_state_directory_works_and_admits_one_sidecar() {
 }
 
 #[tokio::test]
-async fn clients_that_stop_reading_hold_only_a_few_lists_and_stall_nothing() {
+async fn a_long_list_comes_in_pages_that_make_the_whole() {
     let sidecar = Sidecar::start("state");
     let client = async || pb::routewarden_client::RoutewardenClient::new(sidecar.channel().await);
     let status = async || client().await.get_status(pb::GetStatusRequest {}).await.unwrap().into_inner();
-    // The holds for these must be more than the connection buffers.
     let row = |n: u32| format!("AS1,2001:db8:{:x}:{:x}::/64,64,arin\n", n >> 16, n & 0xffff);
-    let many: String = (0..150_000).map(row).collect();
+    let many: String = (0..2500).map(row).collect();
     sidecar.scratch.file("vrps.csv", format!("{VRPS}{many}"));
     eventually(async || status().await.ready.then_some(())).await;
     sidecar.scratch.file("vrps.csv", VRPS);
     eventually(async || client().await.confirm_removals(pb::ConfirmRemovalsRequest::default()).await.ok())
         .await;
 
-    let mut unread = Vec::new();
-    for _ in 0..4 {
-        unread.push(client().await.list_holds(pb::ListHoldsRequest {}).await.unwrap());
+    let list = async |page_size, token: &str| {
+        client().await.list_holds(pb::ListHoldsRequest { page_size, page_token: token.into() }).await
+    };
+    let first = list(7, "").await.unwrap().into_inner();
+    let second = list(u32::MAX, &first.next_page_token).await.unwrap().into_inner();
+    assert_eq!((first.holds.len(), second.holds.len()), (7, 1000));
+    assert_eq!(second.holds[0].prefix, "2001:db8:0:7::/64");
+    assert_eq!(list(0, "?").await.unwrap_err().code(), Code::InvalidArgument);
+    assert_eq!(
+        run(&["status", "--holds", "--format=json", "--config", &sidecar.policy], "").objects().len(),
+        2500
+    );
+}
+
+/// A stream that stays open after its messages.
+async fn attach(
+    sidecar: &Sidecar,
+    router: &str,
+    messages: Vec<Message>,
+) -> Result<Streaming<pb::AttachResponse>, Status> {
+    let hello = Message::Hello(Hello { router: router.into(), asn: 64500, ..Hello::default() });
+    let requests =
+        [hello].into_iter().chain(messages).map(|message| pb::AttachRequest { message: Some(message) });
+    let mut client = pb::routewarden_client::RoutewardenClient::new(sidecar.channel().await);
+    client
+        .attach(tokio_stream::iter(requests).chain(tokio_stream::pending()))
+        .await
+        .map(|reply| reply.into_inner())
+}
+
+fn table(routes: &[(Vec<String>, &str)]) -> Vec<Message> {
+    let session = Message::Session(Session { address: "192.0.2.1".into(), asn: 2, router_id: 0 });
+    let update = |(prefixes, path): &(Vec<String>, &str)| {
+        let attributes = pb::Attributes {
+            as_path: path.to_string(),
+            next_hop: Some("192.0.2.1".into()),
+            ..Default::default()
+        };
+        Message::Update(Update {
+            session: "192.0.2.1".into(),
+            prefixes: prefixes.clone(),
+            attributes: Some(attributes),
+            ..Update::default()
+        })
+    };
+    [session].into_iter().chain(routes.iter().map(update)).chain([Message::EndOfRib(EndOfRib {})]).collect()
+}
+
+async fn with_attached_router() -> Sidecar {
+    let sidecar = Sidecar::start("state");
+    sidecar.scratch.file("vrps.csv", VRPS);
+    drop(sidecar.channel().await);
+    let router =
+        "[rovpp]\nmax_holes = 100000\n[[router]]\nname = \"own\"\nkind = \"attached\"\nkernel = false\n";
+    sidecar.scratch.file("policy.toml", std::fs::read_to_string(&sidecar.policy).unwrap() + router);
+    run(&["reload", "--config", &sidecar.policy], "").text();
+    sidecar
+}
+
+#[tokio::test]
+async fn an_attached_speaker_gets_its_overrides_and_is_told_what_it_does_wrong() {
+    let sidecar = with_attached_router().await;
+    assert_eq!(attach(&sidecar, "other", Vec::new()).await.unwrap_err().code(), Code::NotFound);
+    let mut bad = attach(&sidecar, "own", table(&[(vec!["10.0.0.1/16".into()], "2 1")])).await.unwrap();
+    assert!(bad.message().await.unwrap_err().message().contains("host bits"));
+
+    let routes = table(&[(vec!["10.0.5.0/24".into()], "2 666"), (vec!["10.0.0.0/16".into()], "2 1")]);
+    let mut overrides = eventually(async || attach(&sidecar, "own", routes.clone()).await.ok()).await;
+    let first = overrides.message().await.unwrap().unwrap();
+    assert_eq!((&*first.prefix, &*first.injection.unwrap().forwarding), ("10.0.5.0/24", "discard"));
+    assert_eq!(attach(&sidecar, "own", Vec::new()).await.unwrap_err().code(), Code::AlreadyExists);
+    run(&["pause", "--config", &sidecar.policy], "").text();
+    assert_eq!(overrides.message().await.unwrap().unwrap().injection.unwrap().forwarding, "underlying");
+}
+
+#[tokio::test]
+async fn a_watcher_that_stops_reading_stalls_nothing_and_is_told_what_it_lost() {
+    let sidecar = with_attached_router().await;
+    let mut client = pb::routewarden_client::RoutewardenClient::new(sidecar.channel().await);
+    let mut unread = client.watch(pb::WatchRequest::default()).await.unwrap().into_inner();
+    let hijacks = (0..30_000).map(|n| format!("10.0.{}.{}/32", n / 256, n % 256)).collect();
+    let mut overrides =
+        attach(&sidecar, "own", table(&[(vec!["10.0.0.0/16".into()], "2 1"), (hijacks, "2 666")]))
+            .await
+            .unwrap();
+    for _ in 0..30_000 {
+        overrides.message().await.unwrap().unwrap();
     }
-    let list = async || client().await.list_holds(pb::ListHoldsRequest {}).await;
-    assert_eq!(list().await.unwrap_err().code(), Code::ResourceExhausted);
-    sidecar.scratch.file("vrps.csv", format!("{VRPS}{}", row(1)));
-    eventually(async || (status().await.vrps == 2).then_some(())).await;
-    drop(unread);
-    eventually(async || list().await.ok()).await;
+    let listed = |filter| {
+        run(&["status", "--hijacks", "--format=json", filter, "--config", &sidecar.policy], "")
+            .objects()
+            .len()
+    };
+    assert_eq!(["--neighbor=2", "--prefix=10.0.1.0/24", "--origin=1"].map(listed), [30_000, 256, 0]);
+    let lost = async { while unread.message().await.unwrap().unwrap().kind != "lost" {} };
+    tokio::time::timeout(Duration::from_secs(30), lost).await.unwrap();
 }
 
 #[tokio::test]

@@ -55,20 +55,21 @@ pub struct Injection {
     pub displaces: bool,
 }
 
-/// The rule behind an override.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rule {
-    ChoiceRejected,
-    ChoiceInvalid,
-    KeptInvalid,
-    CustomerBlackhole,
-    NothingAccepted,
-    FewerHoles,
-    Tainted,
-    Hole,
-    Hijack,
-    NonRouted,
-    NonRoutedUnderCover,
+keywords! {
+    /// The rule behind an override.
+    pub enum Rule {
+        ChoiceRejected = "choice-rejected",
+        ChoiceInvalid = "choice-invalid",
+        KeptInvalid = "kept-invalid",
+        CustomerBlackhole = "customer-blackhole",
+        NothingAccepted = "nothing-accepted",
+        FewerHoles = "fewer-holes",
+        Tainted = "tainted",
+        Hole = "hole",
+        Hijack = "hijack",
+        NonRouted = "non-routed",
+        NonRoutedUnderCover = "non-routed-under-cover",
+    }
 }
 
 /// An injection with its grounds.

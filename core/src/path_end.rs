@@ -33,7 +33,7 @@ pub struct PrefixNeighbors {
 }
 
 impl PathEndRecord {
-    fn neighbors_for(&self, prefix: Prefix) -> &[Asn] {
+    pub fn neighbors_for(&self, prefix: Prefix) -> &[Asn] {
         let lists = self.prefixes.iter().filter(|list| list.prefix.contains(prefix));
         lists.max_by_key(|list| list.prefix.length()).map_or(&self.neighbors, |list| &list.neighbors)
     }

@@ -58,7 +58,7 @@ impl Underlay {
     }
 
     /// The longest route that holds `prefix`.
-    fn route_for(&self, prefix: Prefix) -> Option<Prefix> {
+    pub(crate) fn route_for(&self, prefix: Prefix) -> Option<Prefix> {
         let longest = |routes: &BTreeMap<Prefix, ()>| {
             routes
                 .contains_key(&prefix)

@@ -15,7 +15,12 @@ pub struct Tables {
     pub aspas: Arc<AspaTable>,
     pub stale: Stale,
     pub holds: Holds,
+    pub baseline: Arc<Baseline>,
 }
+
+/// Invalid routes that the operator takes for mistakes, each as its prefix and origin. AS0 stands
+/// for the discard of a non-routed prefix that nobody announces.
+pub type Baseline = BTreeSet<(Prefix, Option<Asn>)>;
 
 /// The part of the tables that only stale sources give. It rejects routes, but proves no attack.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

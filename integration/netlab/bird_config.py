@@ -88,6 +88,7 @@ def _session(name: str, router: Router, neighbor: Neighbor, hooked: bool) -> lis
         f"local as {router.asn};",
         f"neighbor {neighbor.address} as {neighbor.asn};",
         f"passive {'on' if neighbor.passive else 'off'};",
+        *([f"local role {neighbor.role};"] if neighbor.role else []),
         "connect delay time 1;",
         "connect retry time 1;",
         "error wait time 1, 1;",

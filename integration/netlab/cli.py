@@ -4,6 +4,7 @@ import argparse
 import os
 import resource
 import shutil
+import socket
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -58,7 +59,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--format", choices=["table", "json"], default="table")
     run.add_argument("--only", action="append", metavar="NAME", help="just this one; repeatable")
     run.add_argument("--jobs", type=_positive, default=JOBS, metavar="N", help="how many at once")
-    add("demo", _demo, "run figure 2 of the ROV++ paper with plain BGP, ROV and routewarden")
+    shown = add("demo", _demo, "run the ROV++ paper's figure 2 with BGP, ROV and routewarden")
+    shown.add_argument("--stay", action="store_true", help="stay up, and serve the status page")
     add("test", _test, "run the lab's tests; other arguments go to pytest")
     add("version", _version, "start the daemon, and print its version")
     table = add("replay", _replay, "send a full routing table through a router and its sidecar")
@@ -114,7 +116,9 @@ def _run(options: argparse.Namespace) -> int:
 
 def _demo(options: argparse.Namespace) -> int:
     tools.prepare([options.speaker.kind])
-    return sandbox.run(lambda scratch: demo.run(options.speaker, scratch))
+    # The sandbox has no way to this machine's network, so the socket is made out here.
+    listener = socket.create_server(("127.0.0.1", 0)) if options.stay else None
+    return sandbox.run(lambda scratch: demo.run(options.speaker, scratch, listener))
 
 
 def _replay(options: argparse.Namespace) -> int:

@@ -1,16 +1,24 @@
 """Figure 2 of the ROV++ paper on real routers: with plain BGP, with ROV and with routewarden."""
 
+import shutil
+import socket
 import sys
+import threading
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from . import runner, scenario, tools
+from .network import Network
+from .node import Node
 from .router import Router
+from .topology import Topology
 
 FIGURE = "rovpp-fig2-default-policy"
+HTTP = ("127.0.0.1", 9323)
 
 
-def run(speaker: type[Router], scratch: Path) -> int:
+def run(speaker: type[Router], scratch: Path, listener: socket.socket | None) -> int:
     scenarios = scenario.load(tools.SCENARIOS / "extra.jsonl")
     figure = next(each for each in scenarios if each.name == FIGURE)
     only_rov = dict.fromkeys(figure.policies, "rov")
@@ -36,7 +44,36 @@ def run(speaker: type[Router], scratch: Path) -> int:
         if asn not in (figure.victim, figure.attacker):
             star = " *" if asn in figure.policies else ""
             _print_row(f"AS{asn}{star}", [result.outcomes[asn] for result in results])
+    if listener:
+        _stay(figure, speaker, scratch / "staying", listener)
     return 0
+
+
+def _stay(
+    figure: scenario.Scenario, speaker: type[Router], directory: Path, listener: socket.socket
+) -> None:
+    with Network(directory) as network:
+        topology = Topology(network, figure, speaker)
+        asn, sidecar = max(topology.sidecars.items())
+        sidecar.policy["http"] = {"listen": "{}:{}".format(*HTTP)}
+        sidecar.write_policy()
+        topology.converge()
+        print(f"\nThe status page of AS{asn} is at http://127.0.0.1:{listener.getsockname()[1]}/")
+        print(f"Try: {tools.routewarden()} explain {figure.probe} --socket {sidecar.socket}")
+        print("Press Ctrl-C to stop.", flush=True)
+        while True:
+            threading.Thread(target=_relay, args=[listener.accept()[0], sidecar.node]).start()
+
+
+def _relay(client: socket.socket, node: Node) -> None:
+    """Passes on one request, which has no body, and its reply."""
+    with client, node.open_socket(socket.AF_INET, socket.SOCK_STREAM) as server, suppress(OSError):
+        server.connect(HTTP)
+        for line in client.makefile("rb"):
+            server.sendall(line)
+            if not line.strip():
+                shutil.copyfileobj(server.makefile("rb"), client.makefile("wb", 0))
+                return
 
 
 def _print_row(label: str, cells: list[str]) -> None:

@@ -71,6 +71,8 @@ def _session(neighbor: Neighbor) -> list[str]:
     options = [f"remote-as {neighbor.asn}", "timers connect 1", "advertisement-interval 0"]
     if neighbor.passive:
         options.insert(1, "passive")
+    if neighbor.role:
+        options.append(f"local-role {neighbor.role}")
     if neighbor.relationship == Relationship.INTERNAL:
         # Or FRR sends a route back to the neighbour that it came from.
         options.append("solo")

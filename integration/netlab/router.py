@@ -63,6 +63,8 @@ class Neighbor:
     restarts: bool = False
     #: Whether an internal neighbour gets our address as the next hop.
     next_hop_self: bool = False
+    #: The router's own BGP role on the session (RFC 9234), if it has roles.
+    role: str | None = None
     #: Prefixes that the operator's import filter rejects.
     refused: list[str] = field(default_factory=list)
     #: The operator's export filter keeps routes with this community from the neighbour.

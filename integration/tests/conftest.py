@@ -19,6 +19,11 @@ def pytest_configure():
         raise pytest.UsageError("run these tests with `integration/lab test [PYTEST ARGUMENTS]`")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("package") and "LAB_PACKAGE" not in os.environ:
+        pytest.skip("`make test-package` runs it")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield

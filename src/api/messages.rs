@@ -1,15 +1,74 @@
 //! Turns the sidecar's state into the API's messages.
 
-use routewarden_core::{Forwarding, Override, Prefix, Rejection, Vrp};
+use std::{collections::BTreeMap, ops::Bound};
+
+use routewarden_core::{Engine, Forwarding, Judged, Override, OverrideKind, Prefix, Resource, Vrp};
 
 use super::pb;
 use crate::{
     downgrades::Event,
     input,
+    sidecar::{Shared, lock, router::RouterState},
     tables::{SourceState, provenance},
 };
 
-pub fn source_status(source: &SourceState) -> pb::SourceStatus {
+pub fn status(shared: &Shared) -> pb::Status {
+    let (config, states) = (shared.config.borrow().clone(), lock(&shared.routers).clone());
+    let tables = config.tables.clone().unwrap_or_default();
+    let routers = config.file.routers.iter().filter_map(|router| {
+        Some(router_status(&router.name, &router.kind, &lock(states.get(&router.name)?)))
+    });
+    let (sources, holds) =
+        (lock(&shared.sources).iter().map(source_status).collect(), lock(&shared.book).holds.len());
+    pb::Status {
+        ready: shared.is_ready(),
+        asn: config.policy.asn.0,
+        mode: config.file.mode.to_string(),
+        paused: config.controls.pause.is_some(),
+        paused_until: config.controls.pause.as_ref().and_then(|pause| pause.until).map(input::show_time),
+        exemptions: config
+            .controls
+            .exemptions
+            .iter()
+            .map(|(resource, until)| exemption(*resource, *until))
+            .collect(),
+        vrps: tables.vrps.as_slice().len() as u64,
+        path_end_records: tables.path_end.records().len() as u64,
+        aspas: tables.aspas.iter().len() as u64,
+        baseline_routes: tables.baseline.len() as u64,
+        holds: holds as u64,
+        sources,
+        routers: routers.collect(),
+        alarms: shared.alarms.standing(),
+    }
+}
+
+fn router_status(name: &str, kind: &str, state: &RouterState) -> pb::RouterStatus {
+    let mut overrides: BTreeMap<_, _> = OverrideKind::ALL.iter().map(|kind| (*kind, 0)).collect();
+    state
+        .engine
+        .iter()
+        .flat_map(Engine::overrides)
+        .for_each(|(_, made)| *overrides.entry(made.kind).or_default() += 1);
+    let count = |count: fn(&Engine) -> usize| state.engine.as_ref().map_or(0, count) as u64;
+    pb::RouterStatus {
+        name: name.into(),
+        kind: kind.into(),
+        version: state.version.clone().unwrap_or_default(),
+        connected: state.version.is_some(),
+        ready: state.ready,
+        routes: count(Engine::route_count),
+        rejected: count(Engine::rejected_count),
+        hijacks: count(|engine| engine.rejected_prefixes(Bound::Unbounded, true).count()),
+        overrides: overrides.into_iter().map(|(kind, count)| (kind.to_string(), count)).collect(),
+    }
+}
+
+pub fn exemption(resource: Resource, until: i64) -> pb::Exemption {
+    pb::Exemption { resource: resource.to_string(), until: input::show_time(until) }
+}
+
+fn source_status(source: &SourceState) -> pb::SourceStatus {
     let state = match (&source.loaded, source.stale) {
         (None, _) => "loading",
         (_, false) => "fresh",
@@ -37,24 +96,31 @@ pub fn vrp(sources: &[SourceState], vrp: &Vrp) -> pb::Vrp {
     }
 }
 
-pub fn rejected(
-    router: &str,
-    sources: &[SourceState],
-    Rejection { prefix, route, session, hijack, reason, vrps }: Rejection,
-) -> pb::RejectedRoute {
-    pb::RejectedRoute {
+pub fn heard(router: &str, engine: &Engine, sources: &[SourceState], judged: &Judged) -> pb::HeardRoute {
+    let Judged { prefix, route, session, spared } = judged;
+    let vrps = engine.tables().into_iter().flat_map(|tables| tables.vrps.covering(*prefix));
+    pb::HeardRoute {
         router: router.into(),
         prefix: prefix.to_string(),
         as_path: route.path.to_string(),
         neighbor: route.source.neighbor.map(|asn| asn.0),
         neighbor_address: session.map(|session| session.address.to_string()).unwrap_or_default(),
+        relationship: route
+            .source
+            .neighbor
+            .map(|_| route.source.relationship.to_string())
+            .unwrap_or_default(),
         rov: route.verdict.rov.to_string(),
         path_end: route.verdict.path_end.to_string(),
         aspa: route.verdict.aspa.to_string(),
+        action: route.action().to_string(),
+        imported: route.imported.is_some(),
         held: route.verdict.held,
-        hijack,
-        reason,
-        vrps: vrps.iter().map(|each| vrp(sources, each)).collect(),
+        hijack: judged.is_hijack(),
+        spared: spared.map(|spared| spared.to_string()),
+        override_kind: engine.override_at(*prefix).map(|made| made.kind.to_string()),
+        reason: engine.reason(judged),
+        vrps: vrps.map(|each| vrp(sources, each)).collect(),
     }
 }
 
@@ -71,6 +137,7 @@ pub fn standing(router: &str, prefix: Prefix, made: &Override) -> pb::Override {
             None
         },
         reason: made.reason().to_string(),
+        rule: made.rule.to_string(),
     }
 }
 

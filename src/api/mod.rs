@@ -1,25 +1,35 @@
-//! The gRPC API, on a Unix socket.
+//! The gRPC API: on a Unix socket, and over TCP with mutual TLS.
 
-mod limits;
+mod attach;
+mod connections;
+mod explain;
 mod messages;
 mod service;
+mod view;
+mod words;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, anyhow};
-use tokio::net::UnixListener;
-use tonic::{
-    server::NamedService,
-    transport::{Channel, Endpoint, Server},
-};
+use anyhow::Result;
+use futures_util::Stream;
+use tonic::{server::NamedService, transport::Server};
 use tonic_health::ServingStatus;
 
-use self::{
-    pb::{routewarden_client::RoutewardenClient, routewarden_server::RoutewardenServer},
-    service::Service,
+pub use self::{
+    attach::Attached,
+    connections::{on_socket, over_tls},
+    explain::explain,
+    messages::status,
+    view::View,
 };
-use crate::{sidecar::Shared, state_dir::ShortPath};
+use self::{connections::Connection, pb::routewarden_server::RoutewardenServer, service::Service};
+use crate::sidecar::Shared;
 
+const MOST_CALLS_PER_CONNECTION: u32 = 16;
+/// A client that has gone without a word is noticed after twice this.
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
+#[allow(clippy::large_enum_variant)]
 pub mod pb {
     tonic::include_proto!("routewarden.v1");
 }
@@ -27,25 +37,30 @@ pub mod pb {
 const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 /// The server, with the health and reflection services. Health says SERVING while we are ready.
-pub fn serve(listener: UnixListener, shared: Arc<Shared>) -> Result<impl Future<Output = ()>> {
+pub fn serve(
+    connections: impl Stream<Item = io::Result<Connection>>,
+    shared: Arc<Shared>,
+) -> Result<impl Future<Output = ()>> {
     let reflection = || {
         let builder =
             tonic_reflection::server::Builder::configure().register_encoded_file_descriptor_set(DESCRIPTORS);
         builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let (reporter, health) = tonic_health::server::health_reporter();
-    let service = Service(shared, limits::Lists::default());
+    let service = Service(shared);
     let server = Server::builder()
-        .max_concurrent_streams(limits::MOST_CALLS_PER_CONNECTION)
+        .max_concurrent_streams(MOST_CALLS_PER_CONNECTION)
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_keepalive_timeout(Some(KEEPALIVE))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .add_service(RoutewardenServer::new(service.clone()))
-        .serve_with_incoming(limits::connections(listener));
+        .serve_with_incoming(connections);
     let report_health = async move {
         let mut reported = None;
         loop {
-            let ready = tokio::task::block_in_place(|| service.is_ready());
+            let ready = tokio::task::block_in_place(|| service.0.is_ready());
             if reported.replace(ready) != Some(ready) {
                 for name in ["", RoutewardenServer::<Service>::NAME] {
                     reporter
@@ -66,15 +81,4 @@ pub fn serve(listener: UnixListener, shared: Arc<Shared>) -> Result<impl Future<
             outcome = server => outcome.unwrap_or_else(|error| tracing::error!("the API has stopped: {error}")),
         }
     })
-}
-
-pub async fn connect(socket: &Path) -> Result<RoutewardenClient<Channel>> {
-    let connect = async {
-        let short = ShortPath::to(socket)?;
-        let endpoint =
-            Endpoint::from_shared(format!("unix:{}", short.path.display()))?.timeout(Duration::from_secs(30));
-        endpoint.connect().await.map_err(|error| anyhow!("{}", anyhow::Error::from(error).root_cause()))
-    };
-    let channel = connect.await.with_context(|| format!("cannot reach a sidecar at {}", socket.display()))?;
-    Ok(RoutewardenClient::new(channel))
 }

@@ -1,119 +1,101 @@
 //! Answers API calls from the sidecar's state.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, Mutex},
-};
+use std::sync::Arc;
 
-use routewarden_core::{AsPath, Engine, Marks, OverrideKind, Prefix, Source};
-use tokio::{sync::oneshot, task::block_in_place};
-use tonic::{Request, Response, Status};
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use routewarden_core::{AsPath, Marks, Prefix, Resource, Source};
+use tokio::{
+    sync::{broadcast::error::RecvError, oneshot},
+    task::block_in_place,
+};
+use tonic::{Request, Response, Status, Streaming};
 
 use super::{
-    limits::{Items, Lists},
-    messages::{downgrade, hold, rejected, source_status, standing, vrp},
+    attach,
+    connections::Caller,
+    messages::{self, vrp},
     pb,
+    view::{Filter, View, by_position},
 };
-use crate::sidecar::{Order, Shared, lock, router::RouterState};
+use crate::{
+    alarms::{self, AlarmKind},
+    doctor,
+    input::{self, Span},
+    monitoring::EventKind,
+    sidecar::{Order, Pause, Shared, lock},
+};
+
+const USUAL_EXEMPTION: u64 = 3600;
+/// Every decision looks at each.
+const MOST_EXEMPTIONS: usize = 1000;
 
 #[derive(Clone)]
-pub struct Service(pub Arc<Shared>, pub Lists);
+pub struct Service(pub Arc<Shared>);
 
 type Reply<T> = Result<Response<T>, Status>;
 
+fn caller<T>(request: &Request<T>) -> String {
+    request.extensions().get::<Caller>().map_or("an unknown caller".into(), |caller| caller.0.clone())
+}
+
+/// The time so many seconds from now.
+fn after(seconds: u64) -> Result<i64, Status> {
+    match seconds {
+        0 => Err(Status::invalid_argument("the time must be at least a second")),
+        _ => Ok(input::now() + seconds.min(Span::NEVER.0.as_secs()) as i64),
+    }
+}
+
+fn resource(text: &str) -> Result<Resource, Status> {
+    text.trim().parse().map_err(Status::invalid_argument)
+}
+
 impl Service {
-    pub fn is_ready(&self) -> bool {
-        let (loaded, expected) = {
-            let config = self.0.config.borrow();
-            (config.tables.is_some(), config.file.routers.len())
-        };
-        let routers = self.routers();
-        loaded && routers.len() == expected && routers.values().all(|state| lock(state).ready)
+    fn read<T>(&self, read: impl FnOnce(&View) -> Result<T, Status>) -> Reply<T> {
+        block_in_place(|| read(&View::of(&self.0))).map(Response::new)
     }
 
-    fn routers(&self) -> BTreeMap<String, Arc<Mutex<RouterState>>> {
-        lock(&self.0.routers).clone()
+    fn record(&self, caller: String, what: &str) {
+        let event = EventKind::Change.event(format!("{what}, by {caller}"));
+        self.0.alarms.events.emit(pb::Event { subject: Some(caller), ..event });
     }
 
-    /// Streams what `list` gives for the named router or for all. The items are gathered first, so
-    /// that a slow client holds no lock.
-    fn list<T: Send + 'static>(
+    /// It is logged before it is carried out, so a caller that hangs up leaves its trace too.
+    async fn order<T>(
         &self,
-        router: &str,
-        list: impl Fn(&str, &Engine) -> Vec<T>,
-    ) -> Reply<Items<T>> {
-        let routers = self.routers();
-        if !router.is_empty() && !routers.contains_key(router) {
-            return Err(Status::not_found(format!(
-                "there is no router {router:?}: there are {:?}",
-                routers.keys()
-            )));
-        }
-        let chosen = routers.iter().filter(|(name, _)| router.is_empty() || *name == router);
-        let items = self.1.stream(|| {
-            chosen
-                .flat_map(|(name, state)| {
-                    lock(state).engine.as_ref().map(|engine| list(name, engine)).unwrap_or_default()
-                })
-                .collect()
-        });
-        items.map(Response::new)
-    }
-
-    async fn order<T>(&self, make: impl FnOnce(oneshot::Sender<T>) -> Order) -> Result<T, Status> {
+        caller: String,
+        what: &str,
+        make: impl FnOnce(oneshot::Sender<T>) -> Order,
+    ) -> Result<T, Status> {
+        self.record(caller, what);
         let (reply, outcome) = oneshot::channel();
         _ = self.0.orders.send(make(reply)).await;
         outcome.await.map_err(|_| Status::unavailable("the sidecar is stopping"))
-    }
-
-    fn status(&self) -> pb::Status {
-        let config = self.0.config.borrow().clone();
-        let states = self.routers();
-        let routers = config.file.routers.iter().filter_map(|router| {
-            let state = lock(states.get(&router.name)?);
-            let mut overrides: BTreeMap<_, _> = OverrideKind::ALL.iter().map(|kind| (*kind, 0)).collect();
-            state
-                .engine
-                .iter()
-                .flat_map(Engine::overrides)
-                .for_each(|(_, made)| *overrides.entry(made.kind).or_default() += 1);
-            Some(pb::RouterStatus {
-                name: router.name.clone(),
-                kind: router.kind.clone(),
-                version: state.version.clone().unwrap_or_default(),
-                connected: state.version.is_some(),
-                ready: state.ready,
-                routes: state.engine.as_ref().map_or(0, Engine::route_count) as u64,
-                rejected: state.engine.as_ref().map_or(0, Engine::rejected_count) as u64,
-                overrides: overrides.into_iter().map(|(kind, count)| (kind.to_string(), count)).collect(),
-            })
-        });
-        let alarms = self.0.alarms.standing().into_iter();
-        pb::Status {
-            ready: self.is_ready(),
-            mode: config.file.mode.to_string(),
-            vrps: config.tables.as_ref().map_or(0, |tables| tables.vrps.as_slice().len()) as u64,
-            path_end_records: config.tables.as_ref().map_or(0, |tables| tables.path_end.records().len())
-                as u64,
-            aspas: config.tables.as_ref().map_or(0, |tables| tables.aspas.iter().len()) as u64,
-            sources: lock(&self.0.sources).iter().map(source_status).collect(),
-            routers: routers.collect(),
-            alarms: alarms
-                .map(|(kind, subject, message)| pb::Alarm { kind: kind.to_string(), subject, message })
-                .collect(),
-        }
     }
 }
 
 #[tonic::async_trait]
 impl pb::routewarden_server::Routewarden for Service {
-    type ListRejectedRoutesStream = Items<pb::RejectedRoute>;
-    type ListOverridesStream = Items<pb::Override>;
-    type ListDowngradesStream = Items<pb::Downgrade>;
-    type ListHoldsStream = Items<pb::Hold>;
+    type WatchStream = BoxStream<'static, Result<pb::Event, Status>>;
+    type AttachStream = BoxStream<'static, Result<pb::AttachResponse, Status>>;
 
     async fn get_status(&self, _: Request<pb::GetStatusRequest>) -> Reply<pb::Status> {
-        Ok(Response::new(block_in_place(|| self.status())))
+        Ok(Response::new(block_in_place(|| messages::status(&self.0))))
+    }
+
+    async fn diagnose(&self, _: Request<pb::DiagnoseRequest>) -> Reply<pb::DiagnoseResponse> {
+        Ok(Response::new(pb::DiagnoseResponse { findings: doctor::from_within(&self.0).await }))
+    }
+
+    async fn explain(&self, request: Request<pb::ExplainRequest>) -> Reply<pb::Explanation> {
+        block_in_place(|| super::explain(&self.0, request.get_ref())).map(Response::new)
+    }
+
+    async fn get_impact(&self, request: Request<pb::GetImpactRequest>) -> Reply<pb::GetImpactResponse> {
+        self.read(|view| view.impact(request.get_ref()))
     }
 
     async fn validate_routes(
@@ -149,41 +131,137 @@ impl pb::routewarden_server::Routewarden for Service {
         Ok(Response::new(pb::ValidateRoutesResponse { verdicts }))
     }
 
+    async fn watch(&self, request: Request<pb::WatchRequest>) -> Reply<Self::WatchStream> {
+        let filter = Filter::new(&View::of(&self.0), &request.get_ref().filter)?;
+        let events = stream::unfold((self.0.alarms.events.watch(), filter), async |(mut events, filter)| {
+            let event = loop {
+                match events.recv().await {
+                    Ok(event) if filter.admits(&event) => break event,
+                    Ok(_) => {}
+                    Err(RecvError::Lagged(count)) => {
+                        break EventKind::Lost.event(format!("{count} events came too fast to be read"));
+                    }
+                    Err(RecvError::Closed) => return None,
+                }
+            };
+            Some((Ok(event), (events, filter)))
+        });
+        Ok(Response::new(events.boxed()))
+    }
+
     async fn list_rejected_routes(
         &self,
         request: Request<pb::ListRejectedRoutesRequest>,
-    ) -> Reply<Items<pb::RejectedRoute>> {
-        let sources = lock(&self.0.sources).clone();
-        self.list(&request.get_ref().router, |name, engine| {
-            engine.rejections().into_iter().map(|rejection| rejected(name, &sources, rejection)).collect()
+    ) -> Reply<pb::ListRejectedRoutesResponse> {
+        self.read(|view| view.rejected(request.get_ref()))
+    }
+
+    async fn list_overrides(
+        &self,
+        request: Request<pb::ListOverridesRequest>,
+    ) -> Reply<pb::ListOverridesResponse> {
+        self.read(|view| view.overrides(request.get_ref()))
+    }
+
+    async fn list_standing_invalids(
+        &self,
+        request: Request<pb::ListStandingInvalidsRequest>,
+    ) -> Reply<pb::ListStandingInvalidsResponse> {
+        self.read(|view| match self.0.is_ready() {
+            true => view.standing_invalids(request.get_ref()),
+            false => Err(Status::failed_precondition(
+                "the sidecar is not ready, so routes would be missing: see `routewarden status`",
+            )),
         })
     }
 
-    async fn list_overrides(&self, request: Request<pb::ListOverridesRequest>) -> Reply<Items<pb::Override>> {
-        self.list(&request.get_ref().router, |name, engine| {
-            engine.overrides().map(|(prefix, made)| standing(name, prefix, made)).collect()
-        })
+    async fn list_downgrades(
+        &self,
+        request: Request<pb::ListDowngradesRequest>,
+    ) -> Reply<pb::ListDowngradesResponse> {
+        let (book, request) = (lock(&self.0.book).clone(), request.into_inner());
+        let (downgrades, next_page_token) =
+            by_position(book.events.iter(), request.page_size, &request.page_token, messages::downgrade)?;
+        Ok(Response::new(pb::ListDowngradesResponse { downgrades, next_page_token }))
     }
 
-    async fn list_downgrades(&self, _: Request<pb::ListDowngradesRequest>) -> Reply<Items<pb::Downgrade>> {
-        let book = lock(&self.0.book).clone();
-        self.1.stream(|| book.events.iter().map(downgrade).collect()).map(Response::new)
+    async fn list_holds(&self, request: Request<pb::ListHoldsRequest>) -> Reply<pb::ListHoldsResponse> {
+        let (book, request) = (lock(&self.0.book).clone(), request.into_inner());
+        let lasts = self.0.config.borrow().file.downgrades.hold.seconds();
+        let (holds, next_page_token) =
+            by_position(book.holds.iter(), request.page_size, &request.page_token, |(vrp, since)| {
+                messages::hold(vrp, since + lasts)
+            })?;
+        Ok(Response::new(pb::ListHoldsResponse { holds, next_page_token }))
     }
 
-    async fn list_holds(&self, _: Request<pb::ListHoldsRequest>) -> Reply<Items<pb::Hold>> {
-        let (book, lasts) =
-            (lock(&self.0.book).clone(), self.0.config.borrow().file.downgrades.hold.seconds());
-        self.1
-            .stream(|| book.holds.iter().map(|(vrp, since)| hold(vrp, since + lasts)).collect())
-            .map(Response::new)
+    async fn reload(&self, request: Request<pb::ReloadRequest>) -> Reply<pb::ReloadResponse> {
+        self.order(caller(&request), "reload", |reply| Order::Reload { reply }).await?;
+        let kinds =
+            [AlarmKind::BadPolicy, AlarmKind::BadTable, AlarmKind::CannotListen].map(AlarmKind::as_str);
+        let faults = self.0.alarms.standing().into_iter().filter(|alarm| kinds.contains(&&*alarm.kind));
+        match Vec::from_iter(faults.map(|alarm| alarms::in_words(&alarm.subject, &alarm.message))).join("; ")
+        {
+            none if none.is_empty() => Ok(Response::new(pb::ReloadResponse {})),
+            faults => Err(Status::failed_precondition(faults)),
+        }
+    }
+
+    async fn pause(&self, request: Request<pb::PauseRequest>) -> Reply<pb::PauseResponse> {
+        let until = request.get_ref().seconds.map(after).transpose()?;
+        let (pause, until) = (Some(Pause { until, by: caller(&request) }), until.map(input::show_time));
+        let what = until.as_ref().map_or("pause".into(), |until| format!("pause until {until}"));
+        self.order(caller(&request), &what, |reply| Order::Pause { pause, reply }).await?;
+        Ok(Response::new(pb::PauseResponse { until }))
+    }
+
+    async fn resume(&self, request: Request<pb::ResumeRequest>) -> Reply<pb::ResumeResponse> {
+        let was_paused =
+            self.order(caller(&request), "resume", |reply| Order::Pause { pause: None, reply }).await?;
+        Ok(Response::new(pb::ResumeResponse { was_paused }))
+    }
+
+    async fn add_exemption(&self, request: Request<pb::AddExemptionRequest>) -> Reply<pb::Exemption> {
+        let (resource, until) = (
+            resource(&request.get_ref().resource)?,
+            after(request.get_ref().seconds.unwrap_or(USUAL_EXEMPTION))?,
+        );
+        if self.0.config.borrow().controls.exemptions.keys().filter(|other| **other != resource).count()
+            >= MOST_EXEMPTIONS
+        {
+            return Err(Status::resource_exhausted(format!(
+                "there are {MOST_EXEMPTIONS} exemptions already: use a baseline"
+            )));
+        }
+        let exemption = messages::exemption(resource, until);
+        let what = format!("exempt {resource} until {}", exemption.until);
+        self.order(caller(&request), &what, |reply| Order::Exempt { resource, until: Some(until), reply })
+            .await?;
+        Ok(Response::new(exemption))
+    }
+
+    async fn remove_exemption(
+        &self,
+        request: Request<pb::RemoveExemptionRequest>,
+    ) -> Reply<pb::RemoveExemptionResponse> {
+        let resource = resource(&request.get_ref().resource)?;
+        let what = format!("end the exemption of {resource}");
+        match self
+            .order(caller(&request), &what, |reply| Order::Exempt { resource, until: None, reply })
+            .await?
+        {
+            true => Ok(Response::new(pb::RemoveExemptionResponse {})),
+            false => Err(Status::not_found(format!("{resource} has no temporary exemption"))),
+        }
     }
 
     async fn release_holds(
         &self,
         request: Request<pb::ReleaseHoldsRequest>,
     ) -> Reply<pb::ReleaseHoldsResponse> {
-        let resource = request.get_ref().resource.parse().map_err(Status::invalid_argument)?;
-        match self.order(|reply| Order::Release { resource, reply }).await? {
+        let resource = resource(&request.get_ref().resource)?;
+        let what = format!("release the holds on {resource}");
+        match self.order(caller(&request), &what, |reply| Order::Release { resource, reply }).await? {
             (0, 0) => Err(Status::not_found(format!("there is no hold or downgrade within {resource}"))),
             (holds, downgrades) => Ok(Response::new(pb::ReleaseHoldsResponse {
                 holds: holds as u64,
@@ -196,11 +274,19 @@ impl pb::routewarden_server::Routewarden for Service {
         &self,
         request: Request<pb::ConfirmRemovalsRequest>,
     ) -> Reply<pb::ConfirmRemovalsResponse> {
-        let anchor = request.into_inner().trust_anchor;
+        let anchor = request.get_ref().trust_anchor.clone();
         let under = anchor.as_ref().map(|name| format!(" under {name:?}")).unwrap_or_default();
-        match self.order(|reply| Order::Confirm { anchor, reply }).await? {
+        let what = format!("confirm the removal of VRPs{under}");
+        match self.order(caller(&request), &what, |reply| Order::Confirm { anchor, reply }).await? {
             0 => Err(Status::not_found(format!("the brake holds nothing back{under}"))),
             vrps => Ok(Response::new(pb::ConfirmRemovalsResponse { vrps: vrps as u64 })),
         }
+    }
+
+    async fn attach(&self, request: Request<Streaming<pb::AttachRequest>>) -> Reply<Self::AttachStream> {
+        let caller = caller(&request);
+        let (router, overrides) = attach::accept(&self.0, request.into_inner()).await?;
+        self.record(caller, &format!("attach as the router {router:?}"));
+        Ok(Response::new(overrides.boxed()))
     }
 }

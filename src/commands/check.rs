@@ -1,6 +1,6 @@
 //! `routewarden check`: judges routes from files, with the code that judges a router's routes.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf};
 
 use anyhow::{Context, Result};
 use routewarden_core::{
@@ -16,6 +16,7 @@ use super::{
 };
 use crate::{
     input,
+    progress::{self, Counter},
     tables::{Kind, Sources},
 };
 
@@ -120,6 +121,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 async fn load_tables(args: &Args) -> Result<Tables> {
+    let _shown = progress::waiting("loading the tables");
     let mut settings = args.trust.settings()?;
     settings.add_named(Kind::PathEnd, &args.path_end)?;
     Sources::read_once(&settings, args.at).await?.tables().context("the tables did not load")
@@ -130,8 +132,14 @@ fn judge_routes(args: &Args, tables: &Tables, mut each: impl FnMut(Judged) -> Re
     let policy = Policy { depth: args.path_end_depth, ..Policy::new(args.asn.unwrap_or(Asn::ZERO)) };
     let neighbor = Neighbor::unnamed(args.relationship);
     let mut warn_of_empty_path = args.asn.is_none();
+    let mut counter = if args.summary || !std::io::stdout().is_terminal() {
+        Counter::new("routes")
+    } else {
+        Counter::hidden()
+    };
     args.routes.iter().try_for_each(|file| {
         input::read_routes(file, |prefix, as_path| {
+            counter.step();
             let source = Source::external(first_as(&as_path, policy.asn), &neighbor, &policy);
             let verdict = tables.judge(&policy, &source, prefix, &as_path, Marks::NONE);
             let Verdict { rov, path_end, aspa, action, .. } = verdict;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use routewarden_speaker::RouterSettings;
 
-use crate::{api, plugins, policy_file::PolicyFile, sidecar::reconciler, state_dir::StateDir};
+use crate::{plugins, policy_file::PolicyFile, sidecar::reconciler, state_dir::StateDir};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,7 +21,7 @@ pub async fn run(args: Args) -> Result<()> {
     let file = PolicyFile::load(&args.config)?;
     let socket = StateDir::find_socket(&file);
     ensure!(
-        api::connect(&socket).await.is_err(),
+        super::client::on_socket(&socket).await.is_err(),
         "a sidecar is running at {}: stop it first",
         socket.display()
     );
@@ -45,6 +45,9 @@ pub async fn run(args: Args) -> Result<()> {
 
 async fn clean(router: &RouterSettings) -> Result<usize> {
     let plugin = plugins::find(&router.kind)?;
+    if plugin.is_passive() {
+        return Ok(0);
+    }
     match plugin.connect(router).await {
         Ok(mut speaker) => {
             let removed = reconciler::clear(&mut *speaker).await?;

@@ -1,10 +1,17 @@
 //! The subcommands, one module each.
 
+mod baseline;
 mod check;
 mod cleanup;
 mod client;
+mod control;
 mod diff;
-mod holds;
+mod doctor;
+mod dry_run;
+mod explain;
+mod init;
+mod lists;
+mod manual;
 pub mod output;
 mod path_end;
 mod setup;
@@ -12,28 +19,41 @@ mod simulate;
 mod status;
 mod study;
 mod trust;
+mod watch;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 use tracing::Level;
 
+use crate::{monitoring::log, policy_file::LogFormat};
+
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Write a first policy file, from the router that runs on this host
+    Init(init::Args),
+    /// Print the hook to paste into a router's configuration
+    Setup(setup::Args),
+    /// Check the policy, the sources, the routers and our privileges, and say how to mend what fails
+    Doctor(doctor::Args),
     /// Protect the routers of a policy file, until SIGTERM
     Run {
         /// The policy file
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
-    /// Print the hook to paste into a router's configuration
-    Setup(setup::Args),
-    /// Show the state of a running sidecar, or its overrides, rejected routes, downgrades or holds
+    /// Show what enforcing would reject, discard, reroute and announce, live or from a dump
+    DryRun(dry_run::Args),
+    /// Record the invalid routes that stand now, so that they are no hijacks
+    Baseline(baseline::Args),
+    /// Show the state of a running sidecar, or list its hijacks, overrides, downgrades and so on
     Status(status::Args),
-    /// Let through the removal of VRPs that the brake holds back
-    Confirm(holds::Confirm),
-    /// End the holds on a prefix or an origin, and clear their alarms
-    Release(holds::Release),
+    /// Show why a prefix is treated as it is, and where its packets go
+    Explain(explain::Args),
+    /// Print hijacks, overrides and alarms as they come
+    Watch(watch::Args),
+    #[command(flatten)]
+    Control(control::Command),
     /// Remove all that a sidecar left in its routers and in the kernel
     Cleanup(cleanup::Args),
     /// Judge routes from files against VRPs, ASPAs and path-end records, without a router
@@ -47,6 +67,11 @@ pub enum Command {
     Simulate(simulate::Args),
     /// Measure what adopting a policy would gain, by seeded trials on a graph of ASes
     Study(study::Args),
+    /// Print the script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages
+    #[command(hide = true)]
+    Man { directory: PathBuf },
     /// Remove the discards of the sidecar that started this process, once it has gone
     #[command(name = routewarden_gobgp::JANITOR_COMMAND, hide = true)]
     Janitor,
@@ -54,16 +79,12 @@ pub enum Command {
 
 impl Command {
     pub fn run(self) -> Result<()> {
-        // Events are logged with their time by the sidecar, and bare by the short commands.
-        let log = tracing_subscriber::fmt()
-            .with_writer(std::io::stderr)
-            .with_target(false)
-            .log_internal_errors(false);
-        if matches!(self, Command::Run { .. } | Command::PathEnd(path_end::Command::Serve(_))) {
-            log.init()
-        } else {
-            let level = if matches!(self, Command::Cleanup(_)) { Level::INFO } else { Level::WARN };
-            log.without_time().with_max_level(level).init()
+        match self {
+            // Its policy chooses the format.
+            Command::Run { .. } => {}
+            Command::PathEnd(path_end::Command::Serve(_)) => log::for_daemon(LogFormat::Text),
+            Command::Cleanup(_) => log::for_command(Level::INFO),
+            _ => log::for_command(Level::WARN),
         }
         match self {
             Command::Run { config } => {
@@ -73,8 +94,15 @@ impl Command {
             Command::Setup(args) => block_on(setup::run(args)),
             Command::Status(args) => block_on(status::run(args)),
             Command::Cleanup(args) => block_on(cleanup::run(args)),
-            Command::Confirm(args) => block_on(holds::confirm(args)),
-            Command::Release(args) => block_on(holds::release(args)),
+            Command::Init(args) => block_on(init::run(args)),
+            Command::Doctor(args) => block_on(doctor::run(args)),
+            Command::DryRun(args) => block_on(dry_run::run(args)),
+            Command::Baseline(args) => block_on(baseline::run(args)),
+            Command::Explain(args) => block_on(explain::run(args)),
+            Command::Watch(args) => block_on(watch::run(args)),
+            Command::Control(command) => block_on(control::run(command)),
+            Command::Completions { shell } => manual::completions(shell),
+            Command::Man { directory } => manual::pages(&directory),
             Command::Diff(args) => diff::run(args),
             Command::Check(args) => check::run(args),
             Command::PathEnd(command) => command.run(),

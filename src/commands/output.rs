@@ -39,6 +39,23 @@ pub fn print_text(text: &str) -> Result<()> {
     out.write_all(text.as_bytes()).and_then(|()| out.flush()).map_err(write_error)
 }
 
+/// Prints lines that may hold text from a file or a router.
+pub fn print_lines(lines: impl IntoIterator<Item = String>) -> Result<()> {
+    print_text(&lines.into_iter().map(|line| printable(&line).into_owned() + "\n").collect::<String>())
+}
+
+pub fn print_list<T: Serialize, const N: usize>(
+    items: Vec<T>,
+    format: Format,
+    header: [&str; N],
+    row: impl Fn(T) -> [String; N],
+) -> Result<()> {
+    match format {
+        Format::Json => print_json(items),
+        Format::Table => print_table(&header, items.into_iter().map(row)),
+    }
+}
+
 /// Prints one JSON object per line.
 pub fn print_json<T: Serialize>(objects: impl IntoIterator<Item = T>) -> Result<()> {
     let mut lines = JsonLines::new();

@@ -1,145 +1,98 @@
 //! `routewarden status`: asks a running sidecar for its state, or for one of its lists.
 
-use std::time::Duration;
-
 use anyhow::Result;
-use futures_util::TryStreamExt;
-use serde::Serialize;
-use tonic::{Response, Status, Streaming};
 
 use super::{
-    client::{Sidecar, failed},
+    client::{Client, Sidecar, all_pages, reply},
+    lists::{Backend, Lists},
     output::{self, Format},
 };
 use crate::{alarms, api::pb};
 
+const FILTERS: [&str; 5] = ["router", "prefix", "neighbor", "origin", "kind"];
+
 #[derive(clap::Args)]
+#[command(mut_arg("router", |flag| flag.requires("list")))]
 pub struct Args {
-    #[command(flatten)]
-    sidecar: Sidecar,
-    /// List the overrides, with their reasons
-    #[arg(long, group = "list")]
-    overrides: bool,
-    /// List the rejected routes, with their reasons
-    #[arg(long, group = "list")]
-    rejected: bool,
     /// List the downgrades that have alarms, with their causes
-    #[arg(long, group = "list")]
+    #[arg(long, group = "list", conflicts_with_all = FILTERS)]
     downgrades: bool,
     /// List the holds that changes of VRPs have started
-    #[arg(long, group = "list")]
+    #[arg(long, group = "list", conflicts_with_all = FILTERS)]
     holds: bool,
-    /// List those of this router only
-    #[arg(long, value_name = "NAME", requires = "list", conflicts_with_all = ["downgrades", "holds"])]
-    router: Option<String>,
+    /// How to print the results
     #[arg(long, value_enum, default_value_t)]
     format: Format,
+    #[command(flatten)]
+    lists: Lists,
+    #[command(flatten)]
+    sidecar: Sidecar,
 }
 
 pub async fn run(args: Args) -> Result<()> {
     let mut client = args.sidecar.connect().await?;
-    let (router, format) = (args.router.unwrap_or_default(), args.format);
-    if args.overrides {
-        print_list(client.list_overrides(pb::ListOverridesRequest { router }).await, format, print_overrides)
-            .await
-    } else if args.rejected {
-        let reply = client.list_rejected_routes(pb::ListRejectedRoutesRequest { router }).await;
-        print_list(reply, format, print_rejected).await
+    if args.lists.is_chosen() {
+        args.lists.print(&mut Backend::Live(client), args.format).await
     } else if args.downgrades {
-        print_list(client.list_downgrades(pb::ListDowngradesRequest {}).await, format, print_downgrades).await
+        print_downgrades(client, args.format).await
     } else if args.holds {
-        print_list(client.list_holds(pb::ListHoldsRequest {}).await, format, print_holds).await
+        print_holds(client, args.format).await
     } else {
-        print_status(client.get_status(pb::GetStatusRequest {}).await.map_err(failed)?.into_inner(), format)
+        print_status(reply(client.get_status(pb::GetStatusRequest {}).await)?, args.format)
     }
-}
-
-async fn print_list<T: Serialize>(
-    reply: Result<Response<Streaming<T>>, Status>,
-    format: Format,
-    print_table: fn(Vec<T>) -> Result<()>,
-) -> Result<()> {
-    let items: Vec<T> = reply.map_err(failed)?.into_inner().try_collect().await.map_err(failed)?;
-    if format == Format::Json { output::print_json(items) } else { print_table(items) }
 }
 
 fn print_status(status: pb::Status, format: Format) -> Result<()> {
     if format == Format::Json {
         return output::print_json([status]);
     }
-    let pb::Status { ready, mode, vrps, path_end_records, aspas, sources, routers, alarms } = status;
-    let state = if ready { "ready" } else { "not ready" };
-    output::print_text(&format!(
-        "{state}, in {mode} mode, with {vrps} VRPs, {aspas} ASPAs and {path_end_records} path-end records\n"
-    ))?;
-    for pb::Alarm { kind, subject, message } in alarms {
-        output::print_text(&format!("ALARM {kind}: {}\n", alarms::in_words(&subject, &message)))?;
-    }
-    if !sources.is_empty() {
-        let rows = sources.into_iter().map(|source| {
-            let age = source.age.map(|age| humantime::format_duration(Duration::from_secs(age)).to_string());
-            [source.name, source.kind, source.state, source.records.to_string(), age.unwrap_or_default()]
-        });
+    let alarms = status
+        .alarms
+        .iter()
+        .map(|alarm| format!("ALARM {}: {}", alarm.kind, alarms::in_words(&alarm.subject, &alarm.message)));
+    let exemptions =
+        status.exemptions.iter().map(|each| format!("{} is exempt until {}", each.resource, each.until));
+    output::print_lines([status.headline()].into_iter().chain(alarms).chain(exemptions))?;
+    if !status.sources.is_empty() {
         output::print_text("\n")?;
-        output::print_table(&["SOURCE", "KIND", "STATE", "RECORDS", "AGE"], rows)?;
+        output::print_table(
+            &["SOURCE", "KIND", "STATE", "RECORDS", "AGE"],
+            status.sources.iter().map(pb::SourceStatus::row),
+        )?;
     }
-    if routers.is_empty() {
-        return Ok(());
+    if !status.routers.is_empty() {
+        output::print_text("\n")?;
+        let header = ["ROUTER", "KIND", "STATE", "ROUTES", "REJECTED", "HIJACKS", "OVERRIDES"];
+        output::print_table(&header, status.routers.iter().map(pb::RouterStatus::row))?;
     }
-    let rows = routers.into_iter().map(|router| {
-        let state = match (router.connected, router.ready) {
-            (false, _) => "down",
-            (true, false) => "not ready",
-            (true, true) => "ready",
-        };
-        let standing = router.overrides.iter().filter(|(_, count)| **count > 0);
-        let overrides =
-            standing.map(|(kind, count)| format!("{count} {kind}")).collect::<Vec<_>>().join(", ");
-        let kind = format!("{} {}", router.kind, router.version);
-        [router.name, kind, state.into(), router.routes.to_string(), router.rejected.to_string(), overrides]
+    Ok(())
+}
+
+async fn print_downgrades(mut client: Client, format: Format) -> Result<()> {
+    let all = all_pages(async |page_token| {
+        let page =
+            reply(client.list_downgrades(pb::ListDowngradesRequest { page_token, page_size: 0 }).await)?;
+        Ok((page.downgrades, page.next_page_token))
     });
-    output::print_text("\n")?;
-    output::print_table(&["ROUTER", "KIND", "STATE", "ROUTES", "REJECTED", "OVERRIDES"], rows)
+    output::print_list(
+        all.await?,
+        format,
+        ["TIME", "CHANGE", "PREFIX", "LENGTHS", "ORIGIN", "CAUSE", "ROUTES"],
+        |each| {
+            let lengths = format!("{}-{}", each.min_length, each.max_length);
+            let origin = each.origin.map_or_else(|| "others".into(), |asn| format!("AS{asn}"));
+            let routes = alarms::some_of(each.routes.iter()).unwrap_or_default();
+            [each.time, each.change, each.prefix, lengths, origin, each.reason, routes]
+        },
+    )
 }
 
-fn print_overrides(overrides: Vec<pb::Override>) -> Result<()> {
-    let rows = overrides
-        .into_iter()
-        .map(|made| [made.router, made.prefix, made.kind, made.next_hop.unwrap_or_default(), made.reason]);
-    output::print_table(&["ROUTER", "PREFIX", "KIND", "NEXT HOP", "REASON"], rows)
-}
-
-fn print_rejected(routes: Vec<pb::RejectedRoute>) -> Result<()> {
-    let rows = routes.into_iter().map(|route| {
-        let vrps: Vec<_> =
-            route.vrps.iter().map(|vrp| format!("{}-{} AS{}", vrp.prefix, vrp.max_length, vrp.asn)).collect();
-        let hijack = if route.hijack { "yes" } else { "no" };
-        [
-            route.router,
-            route.prefix,
-            route.as_path,
-            route.neighbor_address,
-            hijack.into(),
-            route.reason,
-            vrps.join(", "),
-        ]
+async fn print_holds(mut client: Client, format: Format) -> Result<()> {
+    let all = all_pages(async |page_token| {
+        let page = reply(client.list_holds(pb::ListHoldsRequest { page_token, page_size: 0 }).await)?;
+        Ok((page.holds, page.next_page_token))
     });
-    output::print_table(&["ROUTER", "PREFIX", "PATH", "NEIGHBOUR", "HIJACK", "REASON", "COVERING VRPS"], rows)
-}
-
-fn print_downgrades(downgrades: Vec<pb::Downgrade>) -> Result<()> {
-    let rows = downgrades.into_iter().map(|each| {
-        let lengths = format!("{}-{}", each.min_length, each.max_length);
-        let origin = each.origin.map_or_else(|| "others".into(), |asn| format!("AS{asn}"));
-        let routes = alarms::some_of(each.routes.iter()).unwrap_or_default();
-        [each.time, each.change, each.prefix, lengths, origin, each.reason, routes]
-    });
-    output::print_table(&["TIME", "CHANGE", "PREFIX", "LENGTHS", "ORIGIN", "CAUSE", "ROUTES"], rows)
-}
-
-fn print_holds(holds: Vec<pb::Hold>) -> Result<()> {
-    let rows = holds
-        .into_iter()
-        .map(|hold| [hold.prefix, hold.max_length.to_string(), format!("AS{}", hold.asn), hold.until]);
-    output::print_table(&["PREFIX", "MAX LENGTH", "ORIGIN", "UNTIL"], rows)
+    output::print_list(all.await?, format, ["PREFIX", "MAX LENGTH", "ORIGIN", "UNTIL"], |hold| {
+        [hold.prefix, hold.max_length.to_string(), format!("AS{}", hold.asn), hold.until]
+    })
 }

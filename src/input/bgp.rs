@@ -10,9 +10,11 @@ use bgpkit_parser::{
     utils::ReadUtils,
 };
 use bytes::Bytes;
-use routewarden_core::{AsPath, Asn, Prefix, SegmentKind};
+use routewarden_core::{AsPath, Asn, Marks, Prefix, SegmentKind};
 
-pub type Routes = Vec<(Prefix, AsPath)>;
+use super::{FileRoute, Found};
+
+pub type Routes = Vec<FileRoute>;
 
 pub const MARKER: [u8; 16] = [0xff; 16];
 const UPDATE: u8 = 2;
@@ -74,7 +76,11 @@ pub fn read_announcements(
     if let Some(first) = prefixes.first() {
         let path =
             attributes.path(width)?.with_context(|| format!("{first} is announced with no AS_PATH"))?;
-        routes.extend(prefixes.into_iter().map(|prefix| (prefix, path.clone())));
+        routes.extend(prefixes.into_iter().map(|prefix| FileRoute {
+            prefix,
+            path: path.clone(),
+            found_in: Found::Update,
+        }));
     }
     Ok(())
 }
@@ -96,7 +102,7 @@ fn read_prefixes(mut nlri: Bytes, afi: Afi, add_path: bool) -> Result<Vec<Prefix
     Ok(prefixes)
 }
 
-/// The attributes that bear on a route's prefix and path, still encoded.
+/// The attributes that bear on a route's verdict and preference, still encoded.
 #[derive(Default)]
 pub struct Attributes {
     /// These two keep their headers, which the library's decoder expects.
@@ -105,6 +111,8 @@ pub struct Attributes {
     aggregator: Option<Bytes>,
     as4_aggregator: Option<Bytes>,
     mp_reach: Option<Bytes>,
+    local_pref: Option<Bytes>,
+    communities: Option<Bytes>,
 }
 
 impl Attributes {
@@ -119,6 +127,8 @@ impl Attributes {
             let whole = take(&mut bytes, header + usize::from(length), "an attribute")?;
             let (slot, skipped) = match code {
                 2 => (&mut attributes.as_path, 0),
+                5 => (&mut attributes.local_pref, header),
+                8 => (&mut attributes.communities, header),
                 7 => (&mut attributes.aggregator, header),
                 14 => (&mut attributes.mp_reach, header),
                 17 => (&mut attributes.as4_path, 0),
@@ -129,6 +139,16 @@ impl Attributes {
             slot.get_or_insert_with(|| whole.slice(skipped..));
         }
         Ok(attributes)
+    }
+
+    pub fn local_pref(&self) -> Option<u32> {
+        Some(u32::from_be_bytes(self.local_pref.as_deref()?.try_into().ok()?))
+    }
+
+    pub fn marks(&self) -> Marks {
+        let communities = self.communities.as_deref().unwrap_or_default().as_chunks().0.iter();
+        communities
+            .fold(Marks::NONE, |marks, community| marks | Marks::of(&[u32::from_be_bytes(*community)], &[]))
     }
 
     /// The path, with the AS4_PATH of a two-byte session merged in (RFC 6793, 4.2.3).

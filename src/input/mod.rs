@@ -21,11 +21,12 @@ mod vrps;
 
 use std::path::Path;
 
-use anyhow::Result;
-use routewarden_core::{AsPath, Prefix};
+use anyhow::{Result, ensure};
+use routewarden_core::{AsPath, Baseline, Prefix};
 
 pub use as_relationships::{Link, read_ases, read_links};
 pub use document::{line_of, parse_json, parse_toml};
+pub use mrt::RibEntry;
 pub use path_end::{PathEndFile, read_path_end};
 pub use rpki_json::{AspaEntry, RouterKey};
 pub use slurm::{Slurm, read_slurm};
@@ -33,19 +34,47 @@ pub use source::{Content, open, read_text, unpack};
 pub use time::{Expiry, Span, now, parse_time, show_time};
 pub use vrps::{Anchors, VrpEntry, VrpFile, read_vrps};
 
-/// Passes each route of an MRT dump or a text list to `each`, in the order of the file.
-pub fn read_routes(path: &Path, each: impl FnMut(Prefix, AsPath) -> Result<()>) -> Result<()> {
-    routes_in(path, source::open(path)?, each)
+/// A route of a file.
+#[derive(Clone)]
+pub struct FileRoute {
+    pub prefix: Prefix,
+    pub path: AsPath,
+    pub found_in: Found,
 }
 
-pub fn routes_in(
-    path: &Path,
-    content: Content,
-    each: impl FnMut(Prefix, AsPath) -> Result<()>,
-) -> Result<()> {
+/// The kind of file that a route is from, and what more that tells of it.
+#[derive(Clone)]
+pub enum Found {
+    List,
+    Update,
+    Rib(RibEntry),
+}
+
+/// Passes each route of an MRT dump or a text list to `each`, in the order of the file.
+pub fn read_routes(path: &Path, mut each: impl FnMut(Prefix, AsPath) -> Result<()>) -> Result<()> {
+    routes_in(path, source::open(path)?, |route| each(route.prefix, route.path))
+}
+
+pub fn routes_in(path: &Path, content: Content, mut each: impl FnMut(FileRoute) -> Result<()>) -> Result<()> {
     if mrt::is_mrt(content.head()) {
         mrt::read(path, content.into_bytes(), each)
     } else {
-        route_list::read(source::Lines::new(path, content.into_text()), each)
+        let lines = source::Lines::new(path, content.into_text());
+        route_list::read(lines, |prefix, path| each(FileRoute { prefix, path, found_in: Found::List }))
     }
+}
+
+/// A list of routes, of which only the prefixes and origins count.
+pub fn read_baseline(name: &Path, content: Content) -> Result<Baseline> {
+    let mut baseline = Baseline::new();
+    routes_in(name, content, |FileRoute { prefix, path, .. }| {
+        ensure!(
+            !path.is_local(),
+            "{}: {prefix} needs its origin: write it like \"{prefix} AS64500\"",
+            name.display()
+        );
+        baseline.insert((prefix, path.origin()));
+        Ok(())
+    })?;
+    Ok(baseline)
 }

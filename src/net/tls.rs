@@ -10,6 +10,7 @@ use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
 
 /// Whom a client trusts, and what it shows. The files are read for each connection, so that a
@@ -57,10 +58,43 @@ impl ClientTls {
     }
 }
 
+/// What a server shows, and whose clients it admits.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MutualTls {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+    pub ca: PathBuf,
+}
+
+impl MutualTls {
+    pub fn config(&self) -> Result<ServerConfig> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates(&self.ca)?);
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build();
+        verifying(&self.certificate, &self.key, verifier.with_context(|| self.ca.display().to_string())?)
+    }
+}
+
 pub fn server_config(chain: &Path, key: &Path) -> Result<Arc<ServerConfig>> {
+    verifying(chain, key, WebPkiClientVerifier::no_client_auth()).map(Arc::new)
+}
+
+fn verifying(chain: &Path, key: &Path, clients: Arc<dyn ClientCertVerifier>) -> Result<ServerConfig> {
     let config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
+        .with_client_cert_verifier(clients)
         .with_single_cert(certificates(chain)?, private_key(key)?);
-    Ok(Arc::new(config.with_context(|| format!("{} does not fit {}", key.display(), chain.display()))?))
+    config.with_context(|| format!("{} does not fit {}", key.display(), chain.display()))
+}
+
+/// A certificate's common name, if it has a short one, and its SHA-256 fingerprint.
+pub fn describe(certificate: &CertificateDer) -> String {
+    const COMMON_NAME: &[u8] = &[6, 3, 0x55, 4, 3];
+    let name = webpki::EndEntityCert::try_from(certificate).ok().and_then(|parsed| {
+        let at = memchr::memmem::find(parsed.subject(), COMMON_NAME)?;
+        let [_, length @ ..128, rest @ ..] = &parsed.subject()[at + COMMON_NAME.len()..] else { return None };
+        Some(format!("{:?} ", String::from_utf8_lossy(rest.get(..usize::from(*length))?)))
+    });
+    let fingerprint = hex::encode(ring::digest::digest(&ring::digest::SHA256, certificate));
+    format!("{}with certificate {fingerprint}", name.unwrap_or_default())
 }

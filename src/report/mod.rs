@@ -10,7 +10,7 @@ mod triangle;
 
 pub use comparison::{Comparison, Route, Summary};
 use maud::{Markup, html};
-pub use page::{comparison_page, timeline_page};
+pub use page::{comparison_page, live_page, timeline_page, triangle_figure};
 use routewarden_core::{Family, Prefix};
 pub use study::study_svg;
 pub use timeline::Snapshot;

@@ -47,12 +47,22 @@ pub fn timeline_page(snapshots: &[Snapshot]) -> String {
 }
 
 fn page(title: &str, body: Markup) -> String {
+    document(title, (STYLE, SCRIPT), "", html! { h1 { (title) } (body) })
+}
+
+/// A page that a server of ours gives out, and that may ask the same server again.
+pub fn live_page(title: &str, style: &str, script: &str, body: Markup) -> String {
+    let parts = ([STYLE, style].concat(), [SCRIPT, script].concat());
+    document(title, (&parts.0, &parts.1), "; connect-src 'self'; form-action 'self'", body)
+}
+
+fn document(title: &str, (style, script): (&str, &str), also_allowed: &str, body: Markup) -> String {
     let hash =
         |text: &str| BASE64_STANDARD.encode(ring::digest::digest(&ring::digest::SHA256, text.as_bytes()));
     let policy = format!(
-        "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'",
-        hash(STYLE),
-        hash(SCRIPT)
+        "default-src 'none'; img-src data:; style-src 'sha256-{}'; script-src 'sha256-{}'{also_allowed}",
+        hash(style),
+        hash(script)
     );
     let page = html! {
         (DOCTYPE)
@@ -61,17 +71,22 @@ fn page(title: &str, body: Markup) -> String {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="Content-Security-Policy" content=(policy);
+                link rel="icon" href="data:,";
                 title { (title) }
-                style { (PreEscaped(STYLE)) }
+                style { (PreEscaped(style)) }
             }
             body {
-                h1 { (title) }
                 (body)
-                script { (PreEscaped(SCRIPT)) }
+                script { (PreEscaped(script)) }
             }
         }
     };
     page.into_string() + "\n"
+}
+
+/// The triangle over the worst downgrade.
+pub fn triangle_figure(comparison: &Comparison) -> Markup {
+    html! { @for root in comparison.roots(1) { (figure(triangle::draw(comparison, root))) } }
 }
 
 fn figure(picture: Markup) -> Markup {

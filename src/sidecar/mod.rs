@@ -9,22 +9,24 @@
 //! The supervisor reads the policy and the tables, and publishes them as one [`Config`]. Each router
 //! follows the latest at its own pace, so one that is slow or down holds up no other.
 
+mod controls;
+mod listeners;
+mod news;
 mod orders;
 pub mod reconciler;
 pub mod router;
 mod rtr;
 mod session;
+mod shared;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
-use routewarden_core::Tables;
-use routewarden_speaker::{RouterSettings, rtr::Rtr};
+use routewarden_speaker::RouterSettings;
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::{mpsc, watch},
@@ -33,79 +35,27 @@ use tokio::{
 };
 use tracing::Instrument;
 
-pub use self::orders::Order;
-use self::{
-    router::{Router, RouterState},
-    rtr::RtrListener,
+pub use self::{
+    controls::{Controls, Pause},
+    orders::Order,
+    rtr::wanted as rtr_address,
+    shared::{Config, Shared, lock},
 };
+use self::{listeners::Listeners, router::Router, rtr::RtrListener};
 use crate::{
     alarms::{AlarmKind, Alarms},
     api,
-    downgrades::{Book, Downgrades},
-    input, plugins,
+    downgrades::Downgrades,
+    input,
+    monitoring::{self, Systemd, Webhook},
+    plugins,
     policy_file::{Mode, PolicyFile},
     state_dir::StateDir,
-    tables::{SourceState, Sources},
+    tables::Sources,
     watched::Watched,
 };
 
-/// The policy and the tables in force.
-pub struct Config {
-    pub file: PolicyFile,
-    /// `None` until every table has loaded.
-    pub tables: Option<Tables>,
-    /// The addresses that the tables come from.
-    pub table_sources: BTreeSet<IpAddr>,
-    /// The RTR server, which already serves `tables`.
-    pub rtr: Option<Rtr>,
-}
-
-impl Config {
-    /// Hands the VRPs to the RTR server first, so that a router's task finds them there.
-    fn publish(
-        file: &PolicyFile,
-        sources: &Sources,
-        downgrades: &mut Downgrades,
-        rtr: &RtrListener,
-    ) -> Arc<Config> {
-        let config = Config {
-            file: file.clone(),
-            tables: sources
-                .tables()
-                .map(|tables| Tables { holds: downgrades.holds(file.policy.on_held), ..tables }),
-            table_sources: sources.addresses(),
-            rtr: rtr.server(),
-        };
-        if let Some((rtr, tables)) = config.rtr.as_ref().zip(config.tables.as_ref()) {
-            let fragile = file
-                .routers
-                .iter()
-                .any(|router| plugins::find(&router.kind).is_ok_and(|kind| !kind.takes_default_vrps()));
-            let halved = fragile.then(|| tables.guard_vrps().with_defaults_halved()).flatten();
-            rtr.publish(halved.map_or_else(|| tables.guard_vrps().clone(), Arc::new), tables.aspas.clone());
-        }
-        Arc::new(config)
-    }
-
-    pub fn is_enforcing(&self) -> bool {
-        self.file.mode == Mode::Enforce
-    }
-}
-
-/// What the supervisor, the routers' tasks and the API all see.
-pub struct Shared {
-    pub config: watch::Sender<Arc<Config>>,
-    pub alarms: Alarms,
-    pub sources: Mutex<Vec<SourceState>>,
-    pub book: Mutex<Arc<Book>>,
-    pub routers: Mutex<BTreeMap<String, Arc<Mutex<RouterState>>>>,
-    pub orders: mpsc::Sender<Order>,
-}
-
-/// Locks a mutex. What it guards stays fit to report on, even if a task panicked with it.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+const SAVE_RETRY: Duration = Duration::from_secs(10);
 
 struct Running {
     settings: RouterSettings,
@@ -119,7 +69,11 @@ struct Supervisor {
     watched: Watched,
     sources: Sources,
     downgrades: Downgrades,
+    controls: Controls,
+    /// When to save the controls, if they have changed.
+    save_controls: Option<Instant>,
     rtr: RtrListener,
+    listeners: Listeners,
     state_dir: StateDir,
     running: Vec<Running>,
     /// Tasks of routers that have left the policy, and are cleaning up.
@@ -133,13 +87,13 @@ pub async fn run(path: &Path) -> Result<()> {
     let mut watched = Watched::new(path);
     watched.take_due();
     let file = PolicyFile::load(path)?;
-    if file.http_listen.is_some() {
-        tracing::warn!("this release does not serve HTTP: [http] has no effect");
-    }
+    monitoring::log::for_daemon(file.log_format);
 
     let state_dir = StateDir::of(&file);
     let held = state_dir.lock()?;
     let alarms = Alarms::default();
+    let for_webhook = alarms.events.watch_alarms();
+    let controls = Controls::open(state_dir.path());
     let mut sources = Sources::open(&file.tables, state_dir.path())?;
     let mut downgrades = Downgrades::open(state_dir.path());
     downgrades.resume(sources.earlier_vrps(downgrades.book().as_of.unwrap_or_else(input::now)));
@@ -149,7 +103,7 @@ pub async fn run(path: &Path) -> Result<()> {
     let mut rtr = RtrListener::default();
     rtr.follow(&file).await?;
     rtr.take_change();
-    let config = watch::Sender::new(Config::publish(&file, &sources, &mut downgrades, &rtr));
+    let config = watch::Sender::new(Config::publish(&file, &controls, &sources, &mut downgrades, &rtr));
     let (orders, mut ordered) = mpsc::channel(1);
     let shared = Arc::new(Shared {
         config,
@@ -159,41 +113,55 @@ pub async fn run(path: &Path) -> Result<()> {
         routers: Mutex::default(),
         orders,
     });
-    tokio::spawn(api::serve(state_dir.listen(&held)?, shared.clone())?);
+    let mut listeners = Listeners::default();
+    for (name, outcome) in listeners.follow(&file, &shared).await {
+        outcome.with_context(|| format!("[{name}]"))?;
+    }
+    tokio::spawn(api::serve(api::on_socket(state_dir.listen(&held)?), shared.clone())?);
+    tokio::spawn(Webhook::deliver(for_webhook, shared.clone()));
     let mut supervisor = Supervisor {
         shared,
         file,
         watched,
         sources,
         downgrades,
+        controls,
+        save_controls: None,
         rtr,
+        listeners,
         state_dir,
         running: Vec::new(),
         leaving: Vec::new(),
     };
     let outcome = async {
         supervisor.match_routers()?;
+        let mut systemd = Systemd::new();
         loop {
             tokio::select! {
                 _ = terminate.recv() => return Ok(()),
                 _ = interrupt.recv() => return Ok(()),
-                _ = hangup.recv() => {
-                    supervisor.watched.make_due();
-                    supervisor.sources.make_due();
-                }
+                _ = hangup.recv() => supervisor.make_due(),
                 Some(order) = ordered.recv() => supervisor.obey(order).await?,
                 () = supervisor.sources.news() => {}
             }
             supervisor.reload().await?;
+            supervisor.shared.alarms.events.summarise(false);
+            block_in_place(|| systemd.tell(&supervisor.shared));
         }
     }
     .await;
     supervisor.stop().await;
+    supervisor.shared.alarms.events.summarise(true);
     supervisor.state_dir.remove_socket(&held);
     outcome
 }
 
 impl Supervisor {
+    fn make_due(&mut self) {
+        self.watched.make_due();
+        self.sources.make_due();
+    }
+
     /// Takes in what has changed, and publishes the result.
     async fn reload(&mut self) -> Result<()> {
         if let Some(failed) = self.running.iter().find(|running| running.task.is_finished()) {
@@ -209,8 +177,8 @@ impl Supervisor {
             alarms.set(AlarmKind::BadPolicy, &self.file.path.to_string_lossy(), message);
             if let Some(file) = loaded.ok().filter(|file| *file != self.file) {
                 tracing::info!("the policy has changed");
-                if file.state_dir != self.file.state_dir {
-                    tracing::warn!("a new state_dir takes effect at the next start");
+                if (&file.state_dir, file.log_format) != (&self.file.state_dir, self.file.log_format) {
+                    tracing::warn!("a new state_dir or log format takes effect at the next start");
                 }
                 if file.tables != self.file.tables {
                     block_in_place(|| self.sources.configure(&file.tables));
@@ -230,9 +198,15 @@ impl Supervisor {
             let failure = self.rtr.follow(&self.file).await.err();
             alarms.set(AlarmKind::CannotListen, "rtr", failure.map(|error| format!("{error:#}")));
         }
-        if self.rtr.take_change() || tables_changed || holds_changed || policy_changed {
+        for (name, outcome) in self.listeners.follow(&self.file, &self.shared).await {
+            alarms.set(AlarmKind::CannotListen, name, outcome.err().map(|error| format!("{error:#}")));
+        }
+        self.controls.expire();
+        alarms.set(AlarmKind::Paused, "ROV++", self.controls.pause_in_words());
+        let controls_changed = self.controls != self.shared.config.borrow().controls;
+        if self.rtr.take_change() || tables_changed || holds_changed || policy_changed || controls_changed {
             let config = block_in_place(|| {
-                Config::publish(&self.file, &self.sources, &mut self.downgrades, &self.rtr)
+                Config::publish(&self.file, &self.controls, &self.sources, &mut self.downgrades, &self.rtr)
             });
             self.shared.config.send_replace(config);
         }
@@ -241,6 +215,10 @@ impl Supervisor {
         block_in_place(|| {
             self.downgrades.report_and_save(alarms);
             self.sources.save(false, alarms);
+            if controls_changed || self.save_controls.is_some_and(|due| due <= Instant::now()) {
+                let saved = self.controls.save(self.state_dir.path(), alarms);
+                self.save_controls = (!saved).then(|| Instant::now() + SAVE_RETRY);
+            }
         });
         if policy_changed { self.match_routers() } else { Ok(()) }
     }

@@ -79,10 +79,6 @@ impl Reconciler {
         matches!(self.applied.get(&prefix), Some(Some(Injection { audience: Audience::Like(_), .. })))
     }
 
-    pub fn is_failing(&self, prefix: Prefix) -> bool {
-        self.failed.contains_key(&prefix)
-    }
-
     pub fn failure(&self) -> Option<String> {
         let (prefix, cause) = self.failed.first_key_value()?;
         Some(format!("{} overrides are not in place; {prefix}: {cause}", self.failed.len()))

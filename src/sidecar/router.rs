@@ -22,6 +22,8 @@ pub struct RouterState {
     /// `None` while it is not connected.
     pub version: Option<String>,
     pub ready: bool,
+    /// Its overrides are put in the router.
+    pub acting: bool,
     pub engine: Option<Engine>,
 }
 
@@ -66,6 +68,8 @@ impl Router {
                 }
             };
             *lock(&self.state) = RouterState::default();
+            // An attached speaker drops our routes as its stream ends.
+            self.touched &= !self.plugin.is_passive();
             if stopping {
                 if self.touched {
                     tracing::warn!(

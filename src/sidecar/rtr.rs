@@ -67,7 +67,8 @@ impl RtrListener {
     }
 }
 
-fn wanted(file: &PolicyFile) -> Option<SocketAddr> {
+/// Where the RTR server listens under this policy, if it does.
+pub fn wanted(file: &PolicyFile) -> Option<SocketAddr> {
     let needed = file
         .routers
         .iter()

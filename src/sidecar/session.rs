@@ -18,6 +18,7 @@ use tokio::{
 
 use super::{
     Config, lock,
+    news::News,
     reconciler::{self, BATCH, Reconciler},
     router::{Router, RouterState},
 };
@@ -33,8 +34,6 @@ const AUDIT_ROUND: Duration = Duration::from_secs(3);
 const LONGEST_LAG: Duration = Duration::from_secs(60);
 /// A refresh stalls the router, so the next one waits this many times as long as it took.
 const REFRESH_SPACING: u32 = 10;
-/// The most overrides of one batch that are logged one by one.
-const LOGGED: usize = 20;
 
 pub struct Session<'a> {
     router: &'a mut Router,
@@ -45,6 +44,7 @@ pub struct Session<'a> {
     checked_at: Instant,
     hooked: bool,
     reconciler: Reconciler,
+    news: News,
     /// Prefixes to ask the router about before anything more is applied.
     doubts: BTreeSet<Prefix>,
     /// Prefixes at which a withdrawn copy no longer hides the router's own choice.
@@ -68,6 +68,7 @@ impl<'a> Session<'a> {
             router,
             speaker,
             reconciler: Reconciler::default(),
+            news: News::default(),
             doubts: BTreeSet::new(),
             uncovered: BTreeSet::new(),
             stale: BTreeSet::new(),
@@ -148,7 +149,7 @@ impl<'a> Session<'a> {
         let about = self.speaker.about();
         let guard = if self.is_acting() { about.guard } else { GuardReach::Nothing };
         Settings {
-            policy: self.config.file.policy.clone(),
+            policy: self.config.policy.clone(),
             neighbors: self.neighbors().to_vec(),
             guard,
             multipath: about.multipath,
@@ -197,7 +198,7 @@ impl<'a> Session<'a> {
         }
         self.with_engine(|engine| engine.set_table_sources(&self.config.table_sources));
         let first_guard = old.tables.is_none() || !old.is_enforcing();
-        if first_guard || old.file != self.config.file {
+        if first_guard || old.file != self.config.file || old.policy != self.config.policy {
             self.review_everything(first_guard);
         }
         Ok(())
@@ -271,20 +272,11 @@ impl<'a> Session<'a> {
         let acting = self.is_acting();
         let changes = {
             let RouterState { engine, .. } = &mut *lock(&self.state);
-            self.reconciler.review(engine.as_mut().map(Engine::take_changed).unwrap_or_default());
-            let changes = self.reconciler.plan(engine.as_ref().filter(|_| acting));
-            for (prefix, _) in changes.iter().take(LOGGED).filter(|_| !self.reconciler.has_work()) {
-                match engine.as_ref().and_then(|engine| engine.override_at(*prefix)).filter(|_| acting) {
-                    _ if self.reconciler.is_failing(*prefix) => {}
-                    Some(made) => tracing::info!("{prefix}: {}: {}", made.kind, made.reason()),
-                    None => tracing::info!("{prefix}: override withdrawn"),
-                }
-            }
-            changes
+            let changed = engine.as_mut().map(Engine::take_changed).unwrap_or_default();
+            self.news.note(&changed);
+            self.reconciler.review(changed);
+            self.reconciler.plan(engine.as_ref().filter(|_| acting))
         };
-        if changes.len() > LOGGED {
-            tracing::info!("{} overrides changed", changes.len());
-        }
         if !changes.is_empty() {
             let failures = self.speaker.apply(&changes).await?;
             self.uncovered.extend(
@@ -296,8 +288,12 @@ impl<'a> Session<'a> {
             self.reconciler.record(changes, failures);
         }
         let able = self.config.tables.is_some() && (acting || !self.config.is_enforcing());
-        let ready = &mut lock(&self.state).ready;
-        *ready = able && (*ready || !self.reconciler.has_work());
+        let events = {
+            let state = &mut *lock(&self.state);
+            (state.ready, state.acting) = (able && (state.ready || !self.reconciler.has_work()), acting);
+            state.engine.as_mut().map(|engine| self.news.take(&self.router.settings.name, engine, acting))
+        };
+        events.into_iter().flatten().for_each(|event| self.router.shared.alarms.events.emit(event));
         Ok(())
     }
 
@@ -389,7 +385,8 @@ impl<'a> Session<'a> {
             ),
             (
                 AlarmKind::MaxHoles,
-                over(concerns.over_max_holes, "are left to plain ROV, as max_holes is reached"),
+                over(concerns.over_max_holes, "are left to plain ROV, as max_holes is reached")
+                    .filter(|_| self.config.controls.pause.is_none()),
             ),
             (
                 AlarmKind::MaxAnnouncements,

@@ -3,7 +3,7 @@
 use std::{path::Path, sync::Arc};
 
 use anyhow::{Result, bail};
-use routewarden_core::{Vrp, VrpTable};
+use routewarden_core::{Baseline, Vrp, VrpTable};
 use routewarden_speaker::rtr::client::Records;
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,7 @@ pub enum Contents {
     Vrps(Payload),
     PathEnd(PathEndFile),
     Slurm(Slurm),
+    Baseline(Baseline),
 }
 
 /// Contents, and how old they are.
@@ -112,6 +113,7 @@ impl Contents {
                 records => (Contents::PathEnd(records), None),
             },
             Kind::Slurm => (Contents::Slurm(input::read_slurm(name, content)?), None),
+            Kind::Baseline => (Contents::Baseline(input::read_baseline(name, content)?), None),
         })
     }
 
@@ -123,12 +125,17 @@ impl Contents {
         if let Contents::Slurm(slurm) = self { Some(slurm) } else { None }
     }
 
-    /// The number of VRPs, path-end records or SLURM entries.
+    pub fn baseline(&self) -> Option<&Baseline> {
+        if let Contents::Baseline(routes) = self { Some(routes) } else { None }
+    }
+
+    /// The number of VRPs, path-end records, SLURM entries or routes.
     pub fn count(&self) -> usize {
         match self {
             Contents::Vrps(payload) => payload.vrps.as_slice().len(),
             Contents::PathEnd(PathEndFile::Plain(records)) => records.len(),
             Contents::PathEnd(PathEndFile::Signed(records)) => records.len(),
+            Contents::Baseline(routes) => routes.len(),
             Contents::Slurm(slurm) => {
                 let filters = slurm.vrp_filters.len() + slurm.key_filters.len() + slurm.aspa_filters.len();
                 filters + slurm.vrps.len() + slurm.keys.len() + slurm.aspas.len()

@@ -89,7 +89,8 @@ impl Sources {
 
     /// Before [`Sources::start`]: the VRPs that the copies gave at that time, if each source has one.
     pub fn earlier_vrps(&self, at: i64) -> Option<Arc<VrpTable>> {
-        let states: Vec<_> = self.states().filter(|state| state.settings.kind != Kind::PathEnd).collect();
+        let states: Vec<_> =
+            self.states().filter(|state| matches!(state.settings.kind, Kind::Vrps | Kind::Slurm)).collect();
         let complete = states.iter().all(|state| state.loaded.is_some());
         let slurm_set = rpki::slurm_set(&states).ok().filter(|_| complete)?;
         Some(rpki::merge(&states, &slurm_set, &[], Some(at)).vrps)
@@ -129,6 +130,19 @@ impl Sources {
             }
         }
         Ok(sources)
+    }
+
+    /// Tries one source, as the sidecar would now.
+    pub async fn try_once(settings: &SourceSettings, patience: Duration) -> SourceState {
+        let (news, deadline) = (Arc::default(), Instant::now() + patience);
+        let mut source = Source::open(settings, None, &news);
+        loop {
+            source.poll(Some(input::now()), BrakeSettings::default());
+            if source.state.loaded.is_some() || source.state.error.is_some() || Instant::now() > deadline {
+                return source.state;
+            }
+            _ = tokio::time::timeout(POLL_INTERVAL, news.notified()).await;
+        }
     }
 
     fn refuse_errors(&self, counts: impl Fn(&SourceState) -> bool) -> Result<()> {
@@ -232,7 +246,8 @@ impl Sources {
                 }
                 changed |= vrps_differ
                     | differs(old.map(|old| &old.stale), &mut new.stale)
-                    | differs(old.map(|old| &old.aspas), &mut new.aspas);
+                    | differs(old.map(|old| &old.aspas), &mut new.aspas)
+                    | differs(old.map(|old| &old.baseline), &mut new.baseline);
                 self.records_step.due |= differs(old.map(|old| &old.keys), &mut new.keys);
                 self.rpki = Some(new);
             }
@@ -272,6 +287,7 @@ impl Sources {
             vrps: rpki.vrps,
             path_end: records.table.clone(),
             aspas: rpki.aspas,
+            baseline: rpki.baseline,
             stale,
             ..Tables::default()
         })

@@ -1,4 +1,4 @@
-//! Merges the validators' output, less what has expired, and applies SLURM to it.
+//! Merges the validators' output, less what has expired, and applies SLURM to it. The baselines go along.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use routewarden_core::{Asn, AspaTable, Prefix, Vrp, VrpTable};
+use routewarden_core::{Asn, AspaTable, Baseline, Prefix, Vrp, VrpTable};
 use routewarden_signed::{Keys, PublicKey};
 
 use super::{Contents, Payload, SourceState};
@@ -19,6 +19,7 @@ pub struct Rpki {
     pub stale: Arc<VrpTable>,
     pub aspas: Arc<AspaTable>,
     pub keys: Arc<Keys>,
+    pub baseline: Arc<Baseline>,
     /// The last second in which all of this holds.
     pub good_until: Option<i64>,
 }
@@ -83,6 +84,9 @@ pub fn merge(
         stale,
         aspas: Arc::new(aspas.map(|aspa| (aspa.customer, aspa.providers.iter().copied())).collect()),
         keys: Arc::new(keys.chain(pins.iter().cloned()).collect()),
+        baseline: Arc::new(
+            sources.iter().filter_map(|source| source.in_use()?.baseline()).flatten().copied().collect(),
+        ),
         good_until: expiries.filter(|expires| is_current(*expires)).min().map(|expires| expires.0.into()),
     }
 }

@@ -26,6 +26,7 @@ keywords! {
         Vrps = "vrps",
         PathEnd = "path-end",
         Slurm = "slurm",
+        Baseline = "baseline",
     }
 }
 
@@ -190,7 +191,7 @@ fn locate(text: &str, kind: Kind) -> Result<Location> {
         Ok(Location::Rtr { host: host.into(), port: url.port_u16().unwrap_or(port), secure })
     };
     match (url.scheme_str().unwrap_or_default().to_lowercase().as_str(), kind) {
-        (_, Kind::Slurm) => bail!("SLURM is read from files"),
+        (_, Kind::Slurm | Kind::Baseline) => bail!("`{kind}` is read from files"),
         ("http" | "https", _) => Ok(Location::Http(url)),
         ("rtr", Kind::Vrps) => rtr(false, 323),
         ("rtrs", Kind::Vrps) => rtr(true, 324),

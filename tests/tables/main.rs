@@ -8,6 +8,7 @@ mod age;
 mod aspa;
 mod downgrades;
 mod http;
+mod operating;
 mod rtr;
 mod sidecar;
 mod signed;

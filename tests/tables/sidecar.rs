@@ -115,6 +115,10 @@ impl Sidecar {
         eventually(|| (self.status()["ready"] == true, self.status()[key].as_u64()), (true, Some(value)));
     }
 
+    pub fn command(&self, words: &[&str]) -> Outcome {
+        run(&[words, &["--config", &self.scratch.path("policy.toml")]].concat(), "")
+    }
+
     /// The subjects and messages of the alarms of one kind.
     pub fn alarms(&self, kind: &str) -> String {
         let status = self.status();

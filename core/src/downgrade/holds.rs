@@ -39,7 +39,7 @@ impl Holds {
         self.vrps.covering(prefix).chain(self.vrps.under(prefix)).next().is_some()
     }
 
-    pub(crate) fn covering(&self, prefix: Prefix) -> impl Iterator<Item = &Vrp> {
+    pub fn covering(&self, prefix: Prefix) -> impl Iterator<Item = &Vrp> {
         self.vrps.covering(prefix).filter(|vrp| !vrp.is_as0())
     }
 }

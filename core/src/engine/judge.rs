@@ -7,7 +7,7 @@ use super::{
     rib::{Stored, Views},
 };
 use crate::{
-    Action, AsPath, Asn, Learned, Neighbor, PathEnd, Policy, Prefix, Relationship, Route, RouteKey,
+    Action, AsPath, Asn, Learned, Neighbor, PathEnd, Policy, Prefix, Relationship, Route, RouteKey, Rovpp,
     SessionId, Source, Tables, Verdict, first_as,
 };
 
@@ -18,6 +18,15 @@ pub struct Settings {
     pub neighbors: Vec<Neighbor>,
     pub guard: GuardReach,
     pub multipath: bool,
+}
+
+impl Settings {
+    /// Whether every route gets the same verdict under both.
+    pub(super) fn judges_like(&self, other: &Settings) -> bool {
+        let mut same = self.clone();
+        same.policy.rovpp = Rovpp { version: self.policy.rovpp.version, ..other.policy.rovpp.clone() };
+        same == *other
+    }
 }
 
 #[derive(Clone)]

@@ -1,6 +1,9 @@
 //! Applies the caps and the damping of ROV++ to decisions, and keeps the overrides that result.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Bound,
+};
 
 use super::{damping::Damping, quota::Quota};
 use crate::{Asn, Decision, Override, Policy, Prefix};
@@ -130,8 +133,10 @@ impl Ledger {
         }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Prefix, &Override)> {
-        self.decisions.keys().filter_map(|prefix| Some((*prefix, self.get(*prefix)?)))
+    pub fn iter(&self, start: Bound<Prefix>) -> impl Iterator<Item = (Prefix, &Override)> {
+        self.decisions
+            .range((start, Bound::Unbounded))
+            .filter_map(|(prefix, _)| Some((*prefix, self.get(*prefix)?)))
     }
 
     /// How many holes and how many announcements wait for room.

@@ -6,6 +6,7 @@
 
 mod damping;
 mod event;
+mod explain;
 mod judge;
 mod ledger;
 mod quota;
@@ -17,13 +18,15 @@ mod settle;
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
+    ops::Bound,
     sync::Arc,
     time::Duration,
 };
 
 pub use event::{Event, GuardReach, Session, View};
+pub use explain::{Judged, Way};
 pub use judge::Settings;
-pub use report::{Concerns, Origination, Rejection};
+pub use report::{Concerns, Origination};
 
 use self::{
     judge::Judge,
@@ -53,6 +56,8 @@ pub struct Engine {
     unsettled: BTreeSet<Prefix>,
     /// Prefixes whose decision rests on a guess at the router's order.
     unordered: BTreeSet<Prefix>,
+    /// Prefixes at which a hijack has begun or ended since anyone asked.
+    hijack_news: BTreeSet<Prefix>,
     ledger: Ledger,
     staleness: Staleness,
 }
@@ -73,6 +78,7 @@ impl Engine {
             touched: BTreeSet::new(),
             unsettled: BTreeSet::new(),
             unordered: BTreeSet::new(),
+            hijack_news: BTreeSet::new(),
             ledger: Ledger::default(),
             staleness: Staleness::default(),
         }
@@ -167,7 +173,7 @@ impl Engine {
                 })
             });
         }
-        if old.stale != tables.stale {
+        if old.stale != tables.stale || old.baseline != tables.baseline {
             self.unsettle_all();
         }
         self.staleness.remember(before);
@@ -184,9 +190,12 @@ impl Engine {
         if settings != self.judge.settings {
             let judge = self.judge.with_settings(settings);
             let before = std::mem::replace(&mut self.judge, judge);
-            self.rejudge_where(&before, |_| true);
             self.unsettle_all();
-            self.staleness.remember(before);
+            // A pause or an exemption is wanted at once, and changes no verdict.
+            if !before.settings.judges_like(&self.judge.settings) {
+                self.rejudge_where(&before, |_| true);
+                self.staleness.remember(before);
+            }
             self.decay(0.0);
         }
     }
@@ -212,7 +221,16 @@ impl Engine {
     }
 
     pub fn overrides(&self) -> impl Iterator<Item = (Prefix, &Override)> {
-        self.ledger.iter()
+        self.overrides_from(Bound::Unbounded)
+    }
+
+    pub fn overrides_from(&self, start: Bound<Prefix>) -> impl Iterator<Item = (Prefix, &Override)> {
+        self.ledger.iter(start)
+    }
+
+    /// The prefixes at which a hijack has begun or ended since the last call.
+    pub fn take_hijack_news(&mut self) -> BTreeSet<Prefix> {
+        std::mem::take(&mut self.hijack_news)
     }
 
     /// The prefixes whose override may have changed since the last call.

@@ -1,19 +1,7 @@
 //! What the engine can tell an operator.
 
 use super::{Engine, Session, rib::Stored};
-use crate::{Action, Asn, Prefix, Route, RouteKey, Rov, SessionId, Vrp};
-
-/// A rejected route, with its grounds.
-#[derive(Clone, Debug)]
-pub struct Rejection {
-    pub prefix: Prefix,
-    pub route: Route,
-    pub session: Option<Session>,
-    /// ROV++ takes it for an attack.
-    pub hijack: bool,
-    pub reason: String,
-    pub vrps: Vec<Vrp>,
-}
+use crate::{Action, Asn, Prefix, RouteKey, Rov, SessionId};
 
 /// A route, as far as origin validation looks at it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,8 +35,7 @@ impl Engine {
     }
 
     pub fn rejected_count(&self) -> usize {
-        let routes = self.suspects.keys().filter_map(|prefix| self.rib.get(prefix)).flatten();
-        routes.filter(|route| route.verdict.action == Action::Reject && !route.excepted).count()
+        self.suspects.values().map(|suspect| suspect.rejected as usize).sum()
     }
 
     /// The routes at or under a prefix.
@@ -84,24 +71,6 @@ impl Engine {
             .override_at(prefix)
             .and_then(|made| Some((made.cover.unwrap_or(prefix), made.injection.source?)));
         refused.map(|route| (prefix, route.key)).chain(source).collect()
-    }
-
-    pub fn rejections(&self) -> Vec<Rejection> {
-        let Some(tables) = &self.judge.tables else { return Vec::new() };
-        let rules = self.rules(tables);
-        let mut rejections = Vec::new();
-        for (&prefix, suspect) in &self.suspects {
-            let at = self.destination(prefix);
-            rejections.extend(at.routes.iter().filter(|route| route.is_rejected()).map(|route| Rejection {
-                prefix,
-                session: self.session(route.key.session).copied(),
-                hijack: rules.is_attack(suspect.cover, &at, route),
-                reason: tables.explain(rules.policy, &route.source, prefix, &route.path, &route.verdict),
-                vrps: tables.vrps.covering(prefix).copied().collect(),
-                route: route.clone(),
-            }));
-        }
-        rejections
     }
 
     pub fn concerns(&self) -> Concerns {

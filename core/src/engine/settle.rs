@@ -16,6 +16,9 @@ pub(super) struct Suspect {
     claims_exception: bool,
     /// It has an invalid route that began in our own AS.
     pub own_invalid: bool,
+    /// How many of its routes are rejected, and whether any is taken for an attack.
+    pub rejected: u32,
+    pub hijacked: bool,
 }
 
 #[derive(Default)]
@@ -67,10 +70,14 @@ impl Engine {
             let acceptance_changed = self.settle_exceptions(prefix);
             let suspect = self.examine(tables, prefix);
             let new = suspect.as_ref().and_then(|suspect| suspect.cover.zip(suspect.hole.clone()));
+            let hijacked = suspect.as_ref().is_some_and(|suspect| suspect.hijacked);
             let old = match suspect {
                 Some(suspect) => self.suspects.insert(prefix, suspect),
                 None => self.suspects.remove(&prefix),
             };
+            if old.as_ref().is_some_and(|old| old.hijacked) != hijacked && !self.hijack_news.remove(&prefix) {
+                self.hijack_news.insert(prefix);
+            }
             let old = old.and_then(|old| old.cover.zip(old.hole));
             if acceptance_changed || old != new || touched.contains(&prefix) {
                 // A longer cover shields what lies under it.
@@ -138,16 +145,29 @@ impl Engine {
             .ancestors_in(&self.rib)
             .map(|(above, _)| self.destination(above))
             .find(Destination::is_cover);
+        let at = self.destination(prefix);
         let hole = cover.as_ref().and_then(|cover| {
             let between =
                 prefix.ancestors_in(&self.suspects).take_while(|(above, _)| cover.prefix.covers(*above));
-            rules.hole(cover, &self.destination(prefix), between.filter_map(|(_, above)| above.hole.as_ref()))
+            rules.hole(cover, &at, between.filter_map(|(_, above)| above.hole.as_ref()))
         });
         let claims_exception = routes.iter().any(|route| route.verdict.exception.is_some());
         let own_invalid = routes.iter().any(|route| {
             route.verdict.action == Action::Accept && route.verdict.rov.is_invalid() && !route.verdict.held
         });
-        Some(Suspect { cover: cover.map(|cover| cover.prefix), hole, claims_exception, own_invalid })
+        let (cover, rejected) =
+            (cover.map(|cover| cover.prefix), || at.routes.iter().filter(|route| route.is_rejected()));
+        let hijacked = hole.is_some()
+            || (cover.is_none_or(Prefix::is_default)
+                && rejected().any(|route| rules.why_spared(cover, &at, route).is_none()));
+        Some(Suspect {
+            cover,
+            hole,
+            claims_exception,
+            own_invalid,
+            rejected: rejected().count() as u32,
+            hijacked,
+        })
     }
 
     /// Selects a route for a cover. Returns whether the selection changed.

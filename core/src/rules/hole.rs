@@ -25,6 +25,37 @@ impl Hole {
     }
 }
 
+keywords! {
+    /// Why a rejected route is no hijack.
+    pub enum Spared {
+        Off = "off",
+        Routed = "routed",
+        Exempt = "exempt",
+        WrongFirstAs = "wrong-first-as",
+        Unproven = "unproven",
+        Blackhole = "blackhole",
+        NoCover = "no-cover",
+        Careful = "careful",
+        Baseline = "baseline",
+    }
+}
+
+impl Spared {
+    pub fn in_words(self) -> &'static str {
+        match self {
+            Spared::Off => "ROV++ is off",
+            Spared::Routed => "the prefix has an accepted route",
+            Spared::Exempt => "it is exempt",
+            Spared::WrongFirstAs => "only its first AS is wrong, as from a route server",
+            Spared::Unproven => "no fresh VRP or path-end record refutes it",
+            Spared::Blackhole => "it is a customer's blackhole request",
+            Spared::NoCover => "no accepted route covers it",
+            Spared::Careful => "careful holes spare it",
+            Spared::Baseline => "it is in the baseline",
+        }
+    }
+}
+
 /// Why a non-routed prefix is discarded.
 pub(super) enum NonRouted<'a> {
     Announced(&'a Route),
@@ -64,12 +95,19 @@ impl Rules<'_> {
         self.attacks(at).filter(move |_| covered)
     }
 
-    /// Whether a rejected route is taken for an attack, as a hijack or on a non-routed prefix.
-    pub(crate) fn is_attack(&self, cover: Option<Prefix>, at: &Destination, route: &Route) -> bool {
-        match self.is_non_routed(at.prefix) {
-            true => self.attacks(at).any(|attack| attack.key == route.key),
-            false => self.hijacks(cover, at).any(|hijack| hijack.key == route.key),
-        }
+    /// `None` if a rejected route is taken for an attack, as a hijack or on a non-routed prefix.
+    pub(crate) fn why_spared(
+        &self,
+        cover: Option<Prefix>,
+        at: &Destination,
+        route: &Route,
+    ) -> Option<Spared> {
+        let uncovered = match cover {
+            None => Some(Spared::NoCover),
+            Some(cover) => (self.is_careful() && cover.is_default()).then_some(Spared::Careful),
+        };
+        let uncovered = uncovered.filter(|_| !self.is_non_routed(at.prefix));
+        self.closure(at).into_iter().chain(self.excuse(at.prefix, route)).chain(uncovered).min()
     }
 
     pub(super) fn non_routed<'d>(
@@ -77,7 +115,7 @@ impl Rules<'_> {
         cover: Option<&Destination>,
         at: &'d Destination,
     ) -> Option<NonRouted<'d>> {
-        if !self.is_non_routed(at.prefix) || !self.is_open(at) {
+        if !self.is_non_routed(at.prefix) || self.closure(at).is_some() {
             return None;
         }
         let merit = |route: &&Route| {
@@ -89,7 +127,8 @@ impl Rules<'_> {
         // Only AS0 VRPs cover the prefix, so an accepted route above it is not-found.
         let leaves_us = |cover: &Destination| cover.best().is_some_and(|best| best.source.neighbor.is_some());
         let carried = cover.is_some_and(|cover| !cover.prefix.is_default() && leaves_us(cover));
-        (carried && self.has_as0_vrp(at.prefix)).then_some(NonRouted::UnderCover)
+        let is_baseline = self.tables.baseline.contains(&(at.prefix, Some(Asn::ZERO)));
+        (carried && !is_baseline && self.has_as0_vrp(at.prefix)).then_some(NonRouted::UnderCover)
     }
 
     pub(crate) fn has_as0_vrp(&self, prefix: Prefix) -> bool {
@@ -121,32 +160,43 @@ impl Rules<'_> {
         refutation.is_some_and(|refutation| !self.tables.stale.path_end.contains(&refutation.witness()))
     }
 
-    /// Whether ROV++ may act on a prefix at all.
-    fn is_open(&self, at: &Destination) -> bool {
+    /// Why ROV++ may not act on a prefix at all.
+    fn closure(&self, at: &Destination) -> Option<Spared> {
         let rovpp = &self.policy.rovpp;
-        rovpp.version != Version::Off
-            && !at.routes.iter().any(Route::is_accepted)
+        if rovpp.version == Version::Off {
+            Some(Spared::Off)
+        } else if at.routes.iter().any(Route::is_accepted) {
+            Some(Spared::Routed)
+        } else {
             // An override for a shorter prefix would take the exempt one's traffic too.
-            && !rovpp.exempt.iter().filter_map(Resource::prefix).any(|exempt| exempt.overlaps(at.prefix))
+            let mut exempt = rovpp.exempt.iter().filter_map(Resource::prefix);
+            exempt.any(|exempt| exempt.overlaps(at.prefix)).then_some(Spared::Exempt)
+        }
     }
 
     /// The rejected routes at a prefix that nothing excuses.
     fn attacks<'d>(&self, at: &'d Destination) -> impl Iterator<Item = &'d Route> {
-        let open = self.is_open(at);
+        let open = self.closure(at).is_none();
         at.routes
             .iter()
-            .filter(move |route| open && route.is_rejected() && !self.is_excused(at.prefix, route))
+            .filter(move |route| open && route.is_rejected() && self.excuse(at.prefix, route).is_none())
     }
 
-    fn is_excused(&self, prefix: Prefix, route: &Route) -> bool {
-        route.source.wrong_first_as
-            || !self.is_proven(prefix, route)
-            || (route.source.is_customer() && route.marks.has(Marks::BLACKHOLE))
-            || route
-                .path
-                .origin()
-                .is_some_and(|origin| self.policy.rovpp.exempt.contains(&Resource::Origin(origin)))
-            || (self.is_careful() && self.looks_like_a_mistake(prefix, route))
+    fn excuse(&self, prefix: Prefix, route: &Route) -> Option<Spared> {
+        let origin = route.path.origin();
+        if origin.is_some_and(|origin| self.policy.rovpp.exempt.contains(&Resource::Origin(origin))) {
+            Some(Spared::Exempt)
+        } else if route.source.wrong_first_as {
+            Some(Spared::WrongFirstAs)
+        } else if !self.is_proven(prefix, route) {
+            Some(Spared::Unproven)
+        } else if route.source.is_customer() && route.marks.has(Marks::BLACKHOLE) {
+            Some(Spared::Blackhole)
+        } else if self.is_careful() && self.looks_like_a_mistake(prefix, route) {
+            Some(Spared::Careful)
+        } else {
+            self.tables.baseline.contains(&(prefix, origin)).then_some(Spared::Baseline)
+        }
     }
 
     /// Most invalid sub-prefixes come from their rightful holder, or from a customer of it.

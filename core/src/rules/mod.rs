@@ -18,6 +18,7 @@ use std::collections::BTreeMap;
 pub(crate) use cover::{Selection, Tally};
 pub use destination::{Destination, Route, RouteKey, SessionId};
 pub(crate) use hole::Hole;
+pub use hole::Spared;
 
 use crate::{Decision, Policy, Prefix, Tables, Underlay};
 

@@ -23,6 +23,11 @@ pub fn is_our_pattern(name: &str) -> bool {
     name.strip_suffix("*.conf").is_some_and(|name| NAMES.contains(&name))
 }
 
+pub fn try_writing(directory: &Path) -> io::Result<()> {
+    let trial = directory.join(format!(".routewarden-{}", std::process::id()));
+    File::create(&trial).and_then(|_| fs::remove_file(&trial))
+}
+
 fn paths(directory: &Path) -> [PathBuf; 3] {
     NAMES.map(|name| directory.join(name).with_extension("conf"))
 }

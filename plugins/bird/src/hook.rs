@@ -45,6 +45,11 @@ impl Config {
         Ok(password.context("the protocol rw_session has no password")?.trim_matches('"').into())
     }
 
+    pub fn local_role(&self, protocol: &str) -> Option<&str> {
+        let options = self.options(self.named("protocol", protocol)?);
+        options.into_iter().rfind(|option| option.begins(&["local", "role"]))?.after("role")
+    }
+
     pub fn merges_paths(&self) -> bool {
         self.protocols("kernel").any(|kernel| is_on(&self.options(kernel), &["merge", "paths"]))
     }

@@ -43,6 +43,18 @@ impl Plugin for Bird {
         hook::text(router, policy.asn)
     }
 
+    fn hook_advice(&self) -> &'static str {
+        "save it as a file, include and call it as its comments say, and run `birdc configure`"
+    }
+
+    fn access_advice(&self) -> &'static str {
+        "start BIRD, make `api` its control socket, and put this user in the group bird"
+    }
+
+    fn oldest_version(&self) -> &'static [u32] {
+        &[2, 0, 12]
+    }
+
     async fn connect(&self, router: &RouterSettings) -> Result<Box<dyn Speaker>> {
         Ok(Box::new(speaker::Connection::open(router).await?))
     }

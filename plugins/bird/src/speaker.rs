@@ -12,10 +12,11 @@ use routewarden_core::{
     Asn, Audience, Event, GuardReach, Injection, LargeCommunity, Prefix, RouteKey, Session,
 };
 use routewarden_speaker::{
-    About, Change, Failure, Feed, Guard, Health, Inspection, Notice, Refused, RouterSettings, Speaker,
+    About, Change, Configured, Failure, Feed, Guard, Health, Inspection, Lack, Notice, Refused,
+    RouterSettings, Speaker,
     bgp::{self, BgpSession, Peering},
     kernel::Kernel,
-    spawn_reader, tags,
+    opposite_of_role, spawn_reader, tags,
 };
 use tokio::{
     task::{JoinSet, block_in_place},
@@ -26,7 +27,7 @@ use crate::{
     accepted::Accepted,
     config::Config,
     control::{self, Control},
-    files::Generated,
+    files::{self, Generated},
     filtered::{Filtered, POLL},
     generate, hook,
     listing::Listing,
@@ -228,8 +229,26 @@ impl Speaker for Connection {
         &self.about
     }
 
-    fn neighbor_ases(&self) -> Vec<Asn> {
-        self.neighbors().iter().filter(|session| !session.is_internal()).map(|session| session.asn).collect()
+    fn configured(&self) -> Vec<Configured> {
+        // BIRD shows a role only while its session is up.
+        let config = Config::read(&self.config_path).unwrap_or_default();
+        let external =
+            self.protocols.iter().filter(|protocol| !protocol.is_ours() && !protocol.session.is_internal());
+        let entry = |Protocol { name, session, .. }: &Protocol| Configured {
+            asn: session.asn,
+            address: Some(session.address),
+            relationship: config.local_role(name).and_then(opposite_of_role),
+        };
+        external.map(entry).collect()
+    }
+
+    fn lacks(&self) -> Option<Lack> {
+        let directory = Config::read(&self.config_path).ok()?.generated_in?;
+        let error = files::try_writing(&directory).err()?;
+        Some(Lack {
+            what: format!("the right to write the guard in {}: {error}", directory.display()),
+            fix: "keep the hook in /etc/bird/routewarden/, owned by this user and with the group bird".into(),
+        })
     }
 
     async fn check(&mut self) -> Result<Health> {

@@ -50,6 +50,18 @@ impl Plugin for Frr {
         hook::text(router, policy.asn)
     }
 
+    fn hook_advice(&self) -> &'static str {
+        "load it with `vtysh -f`, and call it from each neighbour's route-maps as its comments say"
+    }
+
+    fn access_advice(&self) -> &'static str {
+        "start bgpd with `-M rpki -M bmp`, make `api` its vty socket, and put this user in the group frrvty"
+    }
+
+    fn oldest_version(&self) -> &'static [u32] {
+        &[8, 4]
+    }
+
     async fn connect(&self, router: &RouterSettings) -> Result<Box<dyn Speaker>> {
         Ok(Box::new(speaker::Connection::open(router).await?))
     }

@@ -20,6 +20,8 @@ pub struct Neighbor {
     pub local_as: Option<Asn>,
     #[serde(default)]
     pub bgp_state: String,
+    #[serde(default)]
+    pub local_role: String,
     pub host_local: Option<String>,
     #[serde(default)]
     address_family_info: BTreeMap<String, AddressFamily>,

@@ -13,12 +13,12 @@ use routewarden_core::{
     Prefix, RouteKey, Session, View,
 };
 use routewarden_speaker::{
-    About, Change, Failure, Feed, Guard, Health, Inspection, Notice, Refresh, Refused, RouterSettings,
-    Speaker,
+    About, Change, Configured, Failure, Feed, Guard, Health, Inspection, Notice, Refresh, Refused,
+    RouterSettings, Speaker,
     bgp::{self, BgpSession, Peering},
     bmp::{Quirks, Station},
     kernel::Kernel,
-    spawn_reader, tags,
+    opposite_of_role, spawn_reader, tags,
 };
 use tokio::{sync::mpsc::Sender, task::JoinSet, time::timeout};
 
@@ -310,12 +310,13 @@ impl Speaker for Connection {
         &self.about
     }
 
-    fn neighbor_ases(&self) -> Vec<Asn> {
-        self.neighbors
-            .iter()
-            .map(|neighbor| neighbor.remote_as.unwrap_or(Asn::ZERO))
-            .filter(|asn| *asn != self.about.asn)
-            .collect()
+    fn configured(&self) -> Vec<Configured> {
+        let all = self.neighbors.iter().map(|neighbor| Configured {
+            asn: neighbor.remote_as.unwrap_or(Asn::ZERO),
+            address: neighbor.address(),
+            relationship: opposite_of_role(&neighbor.local_role),
+        });
+        all.filter(|neighbor| neighbor.asn != self.about.asn).collect()
     }
 
     async fn check(&mut self) -> Result<Health> {

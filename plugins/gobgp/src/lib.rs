@@ -65,6 +65,18 @@ impl Plugin for Gobgp {
         Ok(hook::text(Ends::of(router).map(|ends| ends.source)))
     }
 
+    fn hook_advice(&self) -> &'static str {
+        "merge it into gobgpd's configuration as its comments say, and send gobgpd SIGHUP"
+    }
+
+    fn access_advice(&self) -> &'static str {
+        "start gobgpd, and make `api` match its --api-hosts"
+    }
+
+    fn oldest_version(&self) -> &'static [u32] {
+        &[3]
+    }
+
     async fn connect(&self, router: &RouterSettings) -> Result<Box<dyn Speaker>> {
         Ok(Box::new(speaker::Connection::open(router).await?))
     }

@@ -9,8 +9,9 @@ use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
 use routewarden_core::{Asn, Event, Family, GuardReach, OnInvalid, Prefix, RouteKey, View};
 use routewarden_speaker::{
-    About, Change, Failure, Feed, Guard, Health, Inspection, Refresh, RouterSettings, Speaker, bgp,
-    kernel::Kernel,
+    About, Change, Configured, Failure, Feed, Guard, Health, Inspection, Lack, Refresh, RouterSettings,
+    Speaker, bgp,
+    kernel::{self, Kernel},
 };
 use tokio::task::JoinSet;
 
@@ -192,8 +193,24 @@ impl Speaker for Connection {
         &self.about
     }
 
-    fn neighbor_ases(&self) -> Vec<Asn> {
-        self.peers.iter().map(|peer| peer.session.asn).filter(|asn| *asn != self.about.asn).collect()
+    /// GoBGP has no BGP roles.
+    fn configured(&self) -> Vec<Configured> {
+        let external =
+            self.peers.iter().map(|peer| peer.session).filter(|session| session.asn != self.about.asn);
+        external
+            .map(|session| Configured {
+                asn: session.asn,
+                address: Some(session.address),
+                relationship: None,
+            })
+            .collect()
+    }
+
+    fn lacks(&self) -> Option<Lack> {
+        (self.injector.kernel.is_some() && !kernel::may_change_routes()).then(|| Lack {
+            what: "CAP_NET_ADMIN, to put discards in the kernel".into(),
+            fix: "run it by its systemd unit, which grants that, or set `kernel = false` if this host does not forward".into(),
+        })
     }
 
     async fn check(&mut self) -> Result<Health> {

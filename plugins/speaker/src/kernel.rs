@@ -10,7 +10,9 @@ use rtnetlink::{
     packet_core::{NetlinkMessage, NetlinkPayload},
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
-        route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType},
+        route::{
+            RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType, RouteVia,
+        },
     },
 };
 use tokio::{sync::mpsc, task::JoinSet};
@@ -22,6 +24,7 @@ const PROTOCOL: u8 = 157;
 /// Beats any routing daemon. For IPv6, 0 would mean 1024.
 const METRIC: u32 = 1;
 const EEXIST: i32 = 17;
+const EINVAL: i32 = 22;
 const ESRCH: i32 = 3;
 
 /// A netlink connection. Its tasks end when it is dropped.
@@ -47,6 +50,28 @@ impl Kernel {
     pub async fn remove_discard(&self, prefix: Prefix) -> Result<()> {
         let outcome = self.handle.route().del(discard(prefix)?).execute().await;
         tolerate(outcome, ESRCH).context("cannot remove a discard route (it takes CAP_NET_ADMIN)")
+    }
+
+    /// Where the kernel sends a packet to `address`, in words, as `ip route get` would tell.
+    pub async fn way_to(&self, address: IpAddr) -> Result<String> {
+        let host = Prefix::host(address);
+        let question =
+            RouteMessageBuilder::<IpAddr>::new().destination_prefix(address, host.length())?.build();
+        let route = match std::pin::pin!(self.handle.route().get(question).execute()).try_next().await {
+            Err(rtnetlink::Error::NetlinkError(error)) if error.raw_code() == -EINVAL => {
+                return Ok("discarded".into());
+            }
+            Err(rtnetlink::Error::NetlinkError(_)) | Ok(None) => return Ok("no route".into()),
+            Err(error) => return Err(error.into()),
+            Ok(Some(route)) => route,
+        };
+        let gateway = route.attributes.iter().find_map(|attribute| match attribute {
+            RouteAttribute::Gateway(RouteAddress::Inet(address)) => Some(format!("via {address}")),
+            RouteAttribute::Gateway(RouteAddress::Inet6(address))
+            | RouteAttribute::Via(RouteVia::Inet6(address)) => Some(format!("via {address}")),
+            _ => None,
+        });
+        Ok(gateway.unwrap_or_else(|| "on this host, or on one of its links".into()))
     }
 
     /// Our discards, from this run or another.
@@ -87,6 +112,15 @@ impl Kernel {
         }));
         Ok(now)
     }
+}
+
+/// Whether this process has CAP_NET_ADMIN.
+pub fn may_change_routes() -> bool {
+    const NET_ADMIN: u64 = 1 << 12;
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let effective =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    effective.is_some_and(|capabilities| capabilities & NET_ADMIN != 0)
 }
 
 fn discard(prefix: Prefix) -> Result<RouteMessage> {

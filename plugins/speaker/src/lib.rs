@@ -19,7 +19,9 @@ use std::net::IpAddr;
 use anyhow::Result;
 use async_trait::async_trait;
 pub use refused::Refused;
-use routewarden_core::{Asn, Event, GuardReach, Injection, Neighbor, Policy, Prefix, RouteKey, Tables};
+use routewarden_core::{
+    Asn, Event, GuardReach, Injection, Neighbor, Policy, Prefix, Relationship, RouteKey, Tables,
+};
 pub use settings::{Inject, RouterSettings};
 use tokio::{sync::mpsc, task::JoinSet};
 
@@ -45,6 +47,20 @@ pub trait Plugin: Sync {
     /// The configuration that the operator pastes into the router's own.
     fn hook(&self, router: &RouterSettings, policy: &Policy) -> Result<String>;
 
+    /// What the operator does with the hook, in a few words.
+    fn hook_advice(&self) -> &'static str;
+
+    /// What to check when the router cannot be reached.
+    fn access_advice(&self) -> &'static str;
+
+    /// The first numbers of the oldest version that works.
+    fn oldest_version(&self) -> &'static [u32];
+
+    /// Whether it is the router that connects to us, so that only a running sidecar can reach it.
+    fn is_passive(&self) -> bool {
+        false
+    }
+
     /// Opens a connection, and changes nothing.
     async fn connect(&self, router: &RouterSettings) -> Result<Box<dyn Speaker>>;
 
@@ -59,9 +75,13 @@ pub trait Plugin: Sync {
 pub trait Speaker: Send {
     fn about(&self) -> &About;
 
-    /// The AS of each eBGP neighbour that the router is configured with, whether it is up or not.
-    /// AS0 stands for one that the router cannot tell.
-    fn neighbor_ases(&self) -> Vec<Asn>;
+    /// Each eBGP neighbour that the router is configured with, whether it is up or not.
+    fn configured(&self) -> Vec<Configured>;
+
+    /// What this process lacks, beyond the connection itself, to do its work on the router.
+    fn lacks(&self) -> Option<Lack> {
+        None
+    }
 
     /// Looks at the router's configuration. Called before anything is changed, then every second.
     async fn check(&mut self) -> Result<Health>;
@@ -111,6 +131,34 @@ pub struct About {
     pub drifts: bool,
     /// Parts of the operator's configuration that would treat our routes in a surprising way.
     pub warnings: Vec<String>,
+}
+
+/// An eBGP neighbour in the router's configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Configured {
+    /// AS0 if the router cannot tell.
+    pub asn: Asn,
+    pub address: Option<IpAddr>,
+    /// What the router's BGP role on the session makes it.
+    pub relationship: Option<Relationship>,
+}
+
+/// What the neighbour is on a session where ours is this role (RFC 9234).
+pub fn opposite_of_role(role: &str) -> Option<Relationship> {
+    match role.replace('_', "-").as_str() {
+        "provider" => Some(Relationship::Customer),
+        "customer" => Some(Relationship::Provider),
+        "rs-client" => Some(Relationship::RouteServer),
+        "peer" | "rs-server" => Some(Relationship::Peer),
+        _ => None,
+    }
+}
+
+/// A privilege that is missing.
+#[derive(Clone, Debug)]
+pub struct Lack {
+    pub what: String,
+    pub fix: String,
 }
 
 /// The state of the hook and the guard.

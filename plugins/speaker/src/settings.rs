@@ -49,6 +49,23 @@ fn yes() -> bool {
 }
 
 impl RouterSettings {
+    /// An entry with every other key left out.
+    pub fn new(name: &str, kind: &str, api: Option<String>) -> Self {
+        RouterSettings {
+            name: name.into(),
+            kind: kind.into(),
+            api,
+            kernel: true,
+            inject: None,
+            session: None,
+            session_source: None,
+            bmp: None,
+            rtr_guard: false,
+            log_refused: false,
+            neighbors: Vec::new(),
+        }
+    }
+
     pub fn session_source(&self) -> IpAddr {
         self.session_source.unwrap_or([127, 0, 0, 2].into())
     }

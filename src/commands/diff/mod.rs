@@ -13,7 +13,7 @@ use routewarden_core::{Diff, Prefix, Resource, VrpTable};
 
 use super::output::{Closed, Format};
 use crate::{
-    input,
+    input, progress,
     report::{self, Comparison, Route},
 };
 
@@ -66,6 +66,7 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Returns whether there is a downgrade.
 fn compare(args: &Args, new_path: &Path) -> Result<bool> {
+    let waiting = progress::waiting("comparing");
     let (old, new) = (load(&args.old)?.0, load(new_path)?.0);
     let mut routes = Vec::new();
     let mut seen = BTreeSet::new();
@@ -88,6 +89,7 @@ fn compare(args: &Args, new_path: &Path) -> Result<bool> {
         })?;
     }
     let comparison = Comparison::new(args.diff(&old, &new), &new, routes);
+    drop(waiting);
     let names = [&args.old, new_path].map(name_of);
     write(&args.svg, || report::triangle_svg(&comparison, args.root))?;
     write(&args.html, || report::comparison_page(&comparison, &names, args.root))?;

@@ -16,14 +16,15 @@ use super::{
 };
 use crate::{
     commands::output::{self, Format},
-    input,
+    input, progress,
     report::{self, Snapshot, Summary},
 };
 
 /// Returns whether there is a downgrade.
 pub fn run(args: &Args) -> Result<bool> {
     let (mut snapshots, mut downgraded, mut old) = (Vec::new(), false, None);
-    for (time, path) in list(&args.old)? {
+    let files = list(&args.old)?;
+    for (time, path) in progress::steps("snapshots", files.len()).wrap_iter(files.into_iter()) {
         let (new, _) = load(&path)?;
         let diff = old.map(|old| args.diff(&old, &new));
         downgraded |= diff.as_ref().is_some_and(|diff| !diff.ranges.is_empty());

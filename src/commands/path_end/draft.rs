@@ -74,8 +74,12 @@ pub async fn run(args: Args) -> Result<()> {
 async fn neighbors_of(file: &PolicyFile) -> Result<BTreeSet<Asn>> {
     let mut ases = BTreeSet::new();
     for router in &file.routers {
-        let speaker = plugins::find(&router.kind)?.connect(router).await;
-        ases.extend(speaker.with_context(|| format!("router {:?}", router.name))?.neighbor_ases());
+        let plugin = plugins::find(&router.kind)?;
+        if !plugin.is_passive() {
+            let speaker =
+                plugin.connect(router).await.with_context(|| format!("router {:?}", router.name))?;
+            ases.extend(speaker.configured().iter().map(|neighbor| neighbor.asn));
+        }
         ases.extend(router.neighbors.iter().filter_map(|neighbor| neighbor.asn));
         if router.neighbors.iter().any(|neighbor| neighbor.relationship == Relationship::RouteServer) {
             tracing::warn!(

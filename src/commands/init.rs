@@ -1,0 +1,187 @@
+//! `routewarden init`: writes a first policy file from what the running router says.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{ErrorKind, Write},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use routewarden_core::{Asn, Relationship};
+use routewarden_speaker::{Configured, Plugin, RouterSettings, Speaker};
+
+use super::{baseline, output};
+use crate::{
+    doctor::GUESSED,
+    plugins,
+    policy_file::{PolicyFile, SYSTEM_POLICY},
+};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+const RPKI_CLIENT_OUTPUT: &str = "/var/lib/rpki-client/json";
+const BASELINE: &str = "baseline.txt";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The policy file to write; - is standard output
+    #[arg(long, value_name = "FILE", default_value = SYSTEM_POLICY)]
+    config: PathBuf,
+    /// gobgp, bird or frr [default: the one that answers on this host]
+    #[arg(long, value_name = "KIND")]
+    kind: Option<String>,
+    /// Where the router takes commands, if that is not the usual place
+    #[arg(long, value_name = "ADDRESS", requires = "kind")]
+    api: Option<String>,
+    /// The router's name in logs and commands [default: its kind]
+    #[arg(long, value_name = "NAME")]
+    router: Option<String>,
+    /// The local AS, if the router cannot tell
+    #[arg(long, value_name = "N")]
+    asn: Option<Asn>,
+    /// Your validator's JSON or CSV, or an rtr:// or https:// URL. Repeat it to merge
+    #[arg(long, value_name = "FILE", default_value = RPKI_CLIENT_OUTPUT)]
+    vrps: Vec<String>,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let (path, to_stdout) = (&args.config, args.config == Path::new("-"));
+    ensure!(
+        to_stdout || !path.exists(),
+        "{} exists already: move it away, or name another with --config",
+        path.display()
+    );
+    let (settings, speaker) = find_router(&args).await?;
+    let asn = args
+        .asn
+        .or(Some(speaker.about().asn))
+        .filter(|asn| *asn != Asn::ZERO)
+        .context("the router has no AS number yet: give it with --asn")?;
+    let neighbors = entries(speaker.configured());
+    let text = policy(asn, &args.vrps, &settings, &neighbors, to_stdout)?;
+    PolicyFile::parse(Path::new("the new policy"), std::path::absolute(path)?, &text)?;
+    if to_stdout {
+        return output::print_text(&text);
+    }
+    let create =
+        |path: &Path, text: &str| File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes()));
+    let written = path.parent().map_or(Ok(()), std::fs::create_dir_all).and_then(|()| {
+        match create(&path.with_file_name(BASELINE), baseline::HEADER) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            _ => create(path, &text),
+        }
+    });
+    written.with_context(|| format!("cannot write {}", path.display()))?;
+    let guessed = neighbors.iter().filter(|neighbor| neighbor.relationship.is_none()).count();
+    let (kind, version, path) = (&settings.kind, &speaker.about().version, path.display());
+    let lines = [
+        Some(format!(
+            "Wrote {path}, in monitor mode: {asn} on {kind} {version}, with {} neighbours.",
+            neighbors.len()
+        )),
+        (guessed > 0).then(|| {
+            format!("{guessed} of them have no BGP role: correct each line that ends in `{GUESSED}`.")
+        }),
+        Some(format!(
+            "Next: `routewarden setup --config {path}` prints the router's hook, and `routewarden doctor --config {path}` checks it all."
+        )),
+    ];
+    output::print_lines(lines.into_iter().flatten())
+}
+
+async fn find_router(args: &Args) -> Result<(RouterSettings, Box<dyn Speaker>)> {
+    let kinds: Vec<&dyn Plugin> = match &args.kind {
+        Some(kind) => vec![plugins::find(kind)?],
+        None => plugins::PLUGINS.iter().copied().filter(|plugin| !plugin.is_passive()).collect(),
+    };
+    let (mut found, mut failures) = (Vec::new(), Vec::new());
+    for plugin in kinds {
+        let settings = RouterSettings::new(
+            args.router.as_deref().unwrap_or(plugin.kind()),
+            plugin.kind(),
+            args.api.clone(),
+        );
+        plugin.validate(&settings)?;
+        match tokio::time::timeout(PATIENCE, plugin.connect(&settings))
+            .await
+            .unwrap_or_else(|_| Err(anyhow!("it does not answer")))
+        {
+            Ok(speaker) => found.push((settings, speaker)),
+            Err(error) => failures.push(format!("{}: {error:#}", plugin.kind())),
+        }
+    }
+    match (found.pop(), found.first()) {
+        (Some(only), None) => Ok(only),
+        (Some((one, _)), Some((other, _))) => {
+            bail!("both {} and {} answer: choose with --kind", other.kind, one.kind)
+        }
+        (None, _) => bail!(
+            "no router answers; start it, or say where it is with --kind and --api ({})",
+            failures.join("; ")
+        ),
+    }
+}
+
+/// One entry for each AS, or for each of its sessions if their roles differ.
+fn entries(configured: Vec<Configured>) -> Vec<Configured> {
+    let mut by_as: BTreeMap<Asn, Vec<Configured>> = BTreeMap::new();
+    configured.into_iter().for_each(|neighbor| by_as.entry(neighbor.asn).or_default().push(neighbor));
+    let mut entries = Vec::new();
+    for (asn, mut sessions) in by_as {
+        if asn != Asn::ZERO && sessions.iter().all(|session| session.relationship == sessions[0].relationship)
+        {
+            sessions = vec![Configured { address: None, ..sessions[0] }];
+        }
+        entries.extend(sessions.into_iter().filter(|session| asn != Asn::ZERO || session.address.is_some()));
+    }
+    entries.sort();
+    entries.dedup_by_key(|entry| (entry.asn, entry.address));
+    entries
+}
+
+fn policy(
+    asn: Asn,
+    vrps: &[String],
+    router: &RouterSettings,
+    neighbors: &[Configured],
+    without_baseline: bool,
+) -> Result<String> {
+    let quoted = |text: &str| toml::Value::from(text).to_string();
+    let mut sources = Vec::new();
+    for source in vrps {
+        sources.push(quoted(&if source.contains("://") {
+            source.clone()
+        } else {
+            std::path::absolute(source)?.to_string_lossy().into()
+        }));
+    }
+    // Routinator's usual port is ours too.
+    let rtr_port = if vrps.iter().any(|source| source.starts_with("rtr") && source.ends_with(":3323")) {
+        3324
+    } else {
+        3323
+    };
+    let mut text = format!(
+        include_str!("init.toml"),
+        asn = asn.0,
+        vrps = sources.join(", "),
+        baseline =
+            format_args!("{}baseline = [{}]", if without_baseline { "# " } else { "" }, quoted(BASELINE)),
+        rtr = format_args!(
+            "{0}[rtr]\n{0}listen = \"127.0.0.1:{rtr_port}\"",
+            if rtr_port == 3323 { "# " } else { "" }
+        ),
+        name = quoted(&router.name),
+        kind = quoted(&router.kind),
+        api = router.api.as_deref().map(|api| format!("api = {}\n", quoted(api))).unwrap_or_default(),
+    );
+    for Configured { asn, address, relationship } in neighbors {
+        text += "\n[[router.neighbor]]\n";
+        text.extend((*asn != Asn::ZERO).then(|| format!("asn = {}\n", asn.0)));
+        text.extend(address.map(|address| format!("address = \"{address}\"\n")));
+        let note = if relationship.is_some() { "# from the BGP role" } else { GUESSED };
+        text += &format!("relationship = \"{}\"  {note}\n", relationship.unwrap_or(Relationship::Peer));
+    }
+    Ok(text)
+}

@@ -1,0 +1,277 @@
+//! Looks for whatever would keep the sidecar from its work, and says how to mend each thing.
+
+use std::{fs::File, net::TcpListener, ops::Bound, time::Duration};
+
+use futures_util::future::join_all;
+use routewarden_core::{Asn, Engine, Neighbor, keywords};
+use routewarden_speaker::{Health, Plugin, RouterSettings, Speaker};
+use tokio::{task::block_in_place, time::timeout};
+
+use crate::{
+    alarms::{self, AlarmKind, some_of},
+    api::{View, pb},
+    input, plugins,
+    policy_file::{Mode, PolicyFile},
+    sidecar::{Shared, lock, rtr_address},
+    state_dir::StateDir,
+    tables::{Kind, SourceState, Sources},
+};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+/// What `init` writes beside a relationship that no BGP role gave it.
+pub const GUESSED: &str = "# guessed";
+
+keywords! {
+    pub enum Grade {
+        Ok = "ok",
+        Warning = "warning",
+        Failed = "failed",
+    }
+}
+
+/// One check of one thing.
+#[derive(Clone, Copy)]
+pub struct Check<'a>(pub &'a str, pub &'a str);
+
+impl Check<'_> {
+    fn finding(self, grade: Grade, message: String, fix: Option<String>) -> pb::Finding {
+        pb::Finding { check: self.0.into(), subject: self.1.into(), result: grade.to_string(), message, fix }
+    }
+
+    fn passes(self, message: impl Into<String>) -> pb::Finding {
+        self.finding(Grade::Ok, message.into(), None)
+    }
+
+    pub fn warns(self, message: impl Into<String>, fix: impl Into<String>) -> pb::Finding {
+        self.finding(Grade::Warning, message.into(), Some(fix.into()))
+    }
+
+    pub fn fails(self, message: impl Into<String>, fix: impl Into<String>) -> pb::Finding {
+        self.finding(Grade::Failed, message.into(), Some(fix.into()))
+    }
+}
+
+/// With no sidecar running, and with this process's privileges.
+pub async fn from_outside(file: &PolicyFile) -> Vec<pb::Finding> {
+    let sources =
+        join_all(file.tables.sources.iter().map(|source| Sources::try_once(source, PATIENCE))).await;
+    let mut findings = policy(file);
+    findings.extend(sources.iter().map(source));
+    findings.extend(routers(file).await);
+    findings.push(state_dir(file));
+    for (name, address) in
+        [("rtr", rtr_address(file)), ("http", file.http_listen), ("api", file.api.as_ref().map(|api| api.0))]
+    {
+        findings.extend(address.map(|address| match TcpListener::bind(address) {
+            Ok(_) => Check("listener", name).passes(format!("{address} is free")),
+            Err(error) => Check("listener", name).fails(
+                format!("{address}: {error}"),
+                format!("give `listen` another address, under [{name}]"),
+            ),
+        }));
+    }
+    let unusable = file.api.as_ref().and_then(|(_, tls)| tls.config().err());
+    findings.extend(unusable.map(|error| {
+        Check("listener", "api").fails(format!("{error:#}"), "mend `certificate`, `key` or `ca`, under [api]")
+    }));
+    findings
+}
+
+/// With the running sidecar's own tables and privileges.
+pub async fn from_within(shared: &Shared) -> Vec<pb::Finding> {
+    let (file, view) = (shared.config.borrow().file.clone(), View::of(shared));
+    let mut findings = policy(&file);
+    findings.extend(view.sources.iter().map(source));
+    findings.extend(routers(&file).await);
+    findings.extend(block_in_place(|| wrong_first_as(&view)));
+    findings.push(state_dir(&file));
+    for alarm in shared.alarms.standing() {
+        use AlarmKind::{BadPolicy, CannotListen, CannotSave, GuardRefused, InjectFailed, RouterDown};
+        let Ok(kind) = alarm.kind.parse::<AlarmKind>() else { continue };
+        let (check, message) =
+            (Check("alarm", &alarm.kind), alarms::in_words(&alarm.subject, &alarm.message));
+        findings.push(match kind {
+            BadPolicy | CannotListen | CannotSave | GuardRefused | InjectFailed | RouterDown => {
+                check.fails(message, kind.advice())
+            }
+            _ => check.warns(message, kind.advice()),
+        });
+    }
+    findings
+}
+
+fn policy(file: &PolicyFile) -> Vec<pb::Finding> {
+    let path = file.path.to_string_lossy();
+    let check = Check("policy", &path);
+    let mut findings = vec![check.passes(format!("{}, in {} mode", file.policy.asn, file.mode))];
+    if input::read_text(&file.path)
+        .is_ok_and(|text| text.lines().any(|line| line.trim_end().ends_with(GUESSED)))
+    {
+        findings.push(check.warns(
+            "some relationships were guessed",
+            format!("correct each line that ends in `{GUESSED}`, and remove that mark"),
+        ));
+    }
+    if !file.tables.sources.iter().any(|source| matches!(source.kind, Kind::Vrps | Kind::PathEnd)) {
+        findings.push(check.warns(
+            "there is nothing to judge routes by",
+            "name your validator's output in `vrps`, under [tables]",
+        ));
+    }
+    findings
+}
+
+fn source(state: &SourceState) -> pb::Finding {
+    let check = Check("source", &state.settings.name);
+    let mend = match (state.settings.is_remote(), state.settings.kind) {
+        (true, _) => "start the server, or correct its URL under [tables]",
+        (false, Kind::Vrps) => {
+            "have your validator write it where this user can read it, or correct `vrps` under [tables]"
+        }
+        (false, _) => "mend the file and let this user read it, or take it out of [tables]",
+    };
+    let Some(loaded) = state.loaded.as_ref().filter(|_| state.error.is_none()) else {
+        let error = state.error.as_deref().unwrap_or("it has given nothing yet");
+        return check.fails(error.strip_prefix(&format!("{}: ", check.1)).unwrap_or(error), mend);
+    };
+    let (now, rerun) = (input::now(), "check that your validator is running, and this host's clock");
+    let current = loaded
+        .contents
+        .payload()
+        .map(|payload| payload.entries().filter(|entry| !entry.expires.has_passed(now)).count());
+    match (state.stale, current) {
+        (true, _) => {
+            check.fails(format!("its data is from {}, and stale", input::show_time(loaded.as_of)), rerun)
+        }
+        (_, Some(0)) => check.fails("it has no VRP that has not expired", rerun),
+        _ => check.passes(format!("{} records", loaded.contents.count())),
+    }
+}
+
+fn state_dir(file: &PolicyFile) -> pb::Finding {
+    let directory = StateDir::of(file);
+    let trial = directory
+        .path()
+        .ancestors()
+        .find(|path| path.exists())
+        .unwrap_or(directory.path())
+        .join(format!(".doctor-{}", std::process::id()));
+    let name = directory.path().to_string_lossy();
+    match File::create(&trial).and_then(|_| std::fs::remove_file(&trial)) {
+        Ok(()) => Check("privileges", &name).passes("the state directory can be written"),
+        Err(error) => Check("privileges", &name).fails(
+            format!("the state directory cannot be written: {error}"),
+            "set `state_dir` to a directory of this user's, or run it by its systemd unit, which makes one",
+        ),
+    }
+}
+
+async fn routers(file: &PolicyFile) -> Vec<pb::Finding> {
+    let reachable = file.routers.iter().filter_map(|router| {
+        Some((router, plugins::find(&router.kind).ok().filter(|plugin| !plugin.is_passive())?))
+    });
+    let looks = reachable.map(|(settings, plugin)| async move {
+        let look = async { router(file, settings, plugin, &mut *plugin.connect(settings).await?).await };
+        let outcome =
+            timeout(PATIENCE, look).await.unwrap_or_else(|_| Err(anyhow::anyhow!("it does not answer")));
+        outcome.unwrap_or_else(|error| {
+            vec![Check("router", &settings.name).fails(format!("{error:#}"), plugin.access_advice())]
+        })
+    });
+    join_all(Vec::from_iter(looks)).await.concat()
+}
+
+async fn router(
+    file: &PolicyFile,
+    settings: &RouterSettings,
+    plugin: &dyn Plugin,
+    speaker: &mut dyn Speaker,
+) -> anyhow::Result<Vec<pb::Finding>> {
+    let (about, check) = (speaker.about().clone(), |name| Check(name, &settings.name));
+    let (version, oldest) = (format!("{} {}", plugin.kind(), about.version), plugin.oldest_version());
+    let numbers: Vec<u32> =
+        about.version.split(|c: char| !c.is_ascii_digit()).map_while(|number| number.parse().ok()).collect();
+    let mut findings = vec![match numbers.is_empty() || numbers.as_slice() >= oldest {
+        true => check("version").passes(version),
+        false => check("version").fails(
+            format!("{version} is too old"),
+            format!("upgrade to {} or later", Vec::from_iter(oldest.iter().map(u32::to_string)).join(".")),
+        ),
+    }];
+    if ![file.policy.asn, Asn::ZERO].contains(&about.asn) {
+        findings.push(
+            check("router").fails(
+                format!("it is {}, and the policy says {}", about.asn, file.policy.asn),
+                "correct `asn`",
+            ),
+        );
+    }
+    let fix = format!(
+        "print the hook with `routewarden setup --config {} --router {:?}`, then {}",
+        file.path.display(),
+        settings.name,
+        plugin.hook_advice()
+    );
+    findings.push(match speaker.check().await? {
+        Health::HookMissing(fault) if file.mode == Mode::Monitor => {
+            check("hook").fails(format!("{fault}, so it could not enforce"), fix)
+        }
+        Health::HookMissing(fault) => check("hook").fails(fault, fix),
+        _ => check("hook").passes("it is in place"),
+    });
+    findings.extend(
+        about.warnings.iter().map(|warning| {
+            check("hook").warns(warning, "have export filters tell routes apart by community")
+        }),
+    );
+    findings.extend(neighbors(settings, speaker));
+    findings.push(match speaker.lacks() {
+        Some(lack) => check("privileges").fails(format!("this process lacks {}", lack.what), lack.fix),
+        None => check("privileges").passes("nothing is lacking"),
+    });
+    Ok(findings)
+}
+
+fn neighbors(settings: &RouterSettings, speaker: &dyn Speaker) -> Vec<pb::Finding> {
+    let (check, configured) = (Check("neighbors", &settings.name), speaker.configured());
+    let (mut findings, mut unlisted) = (Vec::new(), Vec::new());
+    for neighbor in configured.iter().filter(|neighbor| neighbor.asn != Asn::ZERO) {
+        match (Neighbor::find(&settings.neighbors, neighbor.asn, neighbor.address), neighbor.relationship) {
+            (None, _) => unlisted.push(neighbor.asn),
+            (Some(entry), Some(by_role)) if entry.relationship != by_role => findings.push(check.warns(
+                format!(
+                    "{} is a {} in the policy, and a {by_role} by its BGP role",
+                    neighbor.asn, entry.relationship
+                ),
+                "correct one of the two",
+            )),
+            _ => {}
+        }
+    }
+    findings.extend(some_of(unlisted.iter()).map(|ases| {
+        check.warns(
+            format!("not listed, and so taken for peers: {ases}"),
+            "add a [[router.neighbor]] for each",
+        )
+    }));
+    if findings.is_empty() {
+        findings.push(check.passes(format!("all {} are listed", configured.len())));
+    }
+    findings
+}
+
+/// A route server that is listed as anything else would lose all its routes.
+fn wrong_first_as(view: &View) -> Vec<pb::Finding> {
+    let of_router = |name: &str, engine: &Engine| {
+        let mut routes = engine
+            .rejected_prefixes(Bound::Unbounded, false)
+            .take(5000)
+            .flat_map(|prefix| engine.routes_at(prefix));
+        let neighbor = routes.find(|judged| judged.route.source.wrong_first_as)?.route.source.neighbor?;
+        Some(Check("neighbors", name).warns(
+            format!("{neighbor} sends paths that begin with another AS, and they are rejected"),
+            "if it is a route server, set its relationship to \"route-server\"",
+        ))
+    };
+    view.routers.iter().filter_map(|(name, state)| of_router(name, lock(state).engine.as_ref()?)).collect()
+}

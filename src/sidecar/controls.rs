@@ -1,0 +1,78 @@
+//! The pause and the temporary exemptions. They outlast a restart.
+
+use std::{collections::BTreeMap, path::Path};
+
+use routewarden_core::{Policy, Resource};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    alarms::{AlarmKind, Alarms},
+    input,
+    stored::Format,
+};
+
+const FORMAT: Format = Format("controls", 1);
+
+/// Times are in Unix seconds.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Controls {
+    pub pause: Option<Pause>,
+    /// When each ends.
+    pub exemptions: BTreeMap<Resource, i64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pause {
+    pub until: Option<i64>,
+    pub by: String,
+}
+
+impl Controls {
+    pub fn open(state_dir: &Path) -> Controls {
+        let read = FORMAT.read_json(&state_dir.join(FORMAT.0));
+        let mut controls = read.map(Option::unwrap_or_default).unwrap_or_else(|error| {
+            // It may have held a pause, and a discard that an operator has lifted must not come back.
+            tracing::warn!("{error:#}; starting paused");
+            Controls {
+                pause: Some(Pause { until: None, by: "a start with damaged state".into() }),
+                ..Controls::default()
+            }
+        });
+        controls.expire();
+        controls
+    }
+
+    /// Returns whether it worked.
+    pub fn save(&self, state_dir: &Path, alarms: &Alarms) -> bool {
+        let failure =
+            FORMAT.write_json(&state_dir.join(FORMAT.0), self).err().map(|error| format!("{error:#}"));
+        alarms.set(AlarmKind::CannotSave, "the pause and exemptions", failure.clone());
+        failure.is_none()
+    }
+
+    pub fn expire(&mut self) {
+        let now = input::now();
+        if self.pause.take_if(|pause| pause.until.is_some_and(|until| until <= now)).is_some() {
+            tracing::info!("the pause has run out");
+        }
+        for (resource, _) in self.exemptions.extract_if(.., |_, until| *until <= now) {
+            tracing::info!("the exemption of {resource} has run out");
+        }
+    }
+
+    /// A pause leaves no room for overrides of ROV++. Hijacks are still seen, and the guard is as it was.
+    pub fn apply_to(&self, policy: &Policy) -> Policy {
+        let mut policy = policy.clone();
+        policy.rovpp.exempt.extend(self.exemptions.keys());
+        if self.pause.is_some() {
+            policy.rovpp.max_holes = 0;
+        }
+        policy
+    }
+
+    pub fn pause_in_words(&self) -> Option<String> {
+        let Pause { until, by } = self.pause.as_ref()?;
+        let end = until.map_or("`routewarden resume`".into(), input::show_time);
+        Some(format!("ROV++ is paused until {end}, by {by}"))
+    }
+}
