@@ -51,6 +51,34 @@ fn a_summary_counts_the_outcomes() {
     assert_eq!(summary, "{\"name\":\"small\",\"victim\":1,\"attacker\":2,\"dropped\":1}\n");
 }
 
+/// Both need providers that form a cycle.
+#[test]
+fn a_loop_and_an_oscillation_are_reported() {
+    let scenario = |links: Value, peers: Value, policies: Value, victim: u32| {
+        let announcements = [("10.0.0.0/16", victim), ("10.0.0.0/24", 2)]
+            .map(|(prefix, asn)| json!({"from": asn, "prefix": prefix, "as_path": [asn]}));
+        let whole = json!({
+            "name": "cycle", "provider_customer": links, "peers": peers, "policies": policies, "rovpp": {"reroute": "hole"},
+            "roas": [{"prefix": "10.0.0.0/16", "asn": victim}], "announcements": announcements,
+            "victim": victim, "attacker": 2, "probe": "10.0.0.1",
+        });
+        whole.to_string()
+    };
+    let links = json!([[2, 1], [1, 4], [3, 4], [5, 1], [4, 5]]);
+    let looping = scenario(links, json!([[2, 3]]), json!({"1": "rovpp-v3", "4": "rovpp-v2", "5": "rov"}), 3);
+    let outcome = run(&["simulate", "--summary", "--format=json", "-"], looping);
+    assert!(outcome.code == Some(0) && outcome.stderr.contains("go round a loop"), "{outcome:?}");
+    assert_eq!(
+        outcome.stdout,
+        "{\"name\":\"cycle\",\"victim\":1,\"attacker\":1,\"dropped\":3,\"looped\":3}\n"
+    );
+    let links = json!([[2, 1], [1, 3], [2, 3], [3, 4], [2, 4], [4, 5], [5, 3]]);
+    let restless = scenario(links, json!([]), json!({"3": "rovpp-v2", "4": "rovpp-v3"}), 1);
+    let outcome = run(&["simulate", "--format=json", "-"], restless);
+    outcome.assert_refused(&["never settle", "\"cycle\""]);
+    assert_eq!(outcome.stdout, "{\"name\":\"cycle\",\"converged\":false}\n");
+}
+
 #[test]
 fn a_bad_scenario_is_refused_with_its_line_and_cause() {
     for (good, bad, parts) in [

@@ -25,7 +25,11 @@ Request = attach_pb2.AttachRequest
 #: Marks our kernel routes. routewarden takes no route of `bgp` for a part of the underlay.
 OURS = ["protocol", "bgp", "metric", "2"]
 #: A frozen sidecar must not leave its discards standing.
-KEEPALIVE = [("grpc.keepalive_time_ms", 10_000), ("grpc.http2.max_pings_without_data", 0)]
+OPTIONS = [
+    ("grpc.default_authority", "localhost"),
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.http2.max_pings_without_data", 0),
+]
 
 
 class Table:
@@ -122,7 +126,7 @@ def main(socket: str, router: str, asn: str) -> None:
     hello = Request(hello=Request.Hello(router=router, version="ExaBGP", asn=int(asn)))
     while True:
         try:
-            with grpc.insecure_channel(f"unix:{socket}", KEEPALIVE) as channel:
+            with grpc.insecure_channel(f"unix:{socket}", OPTIONS) as channel:
                 stub = routewarden_pb2_grpc.RoutewardenStub(channel)
                 for override in stub.Attach(table.requests(hello)):
                     install(override)

@@ -46,7 +46,8 @@ def test_a_generated_python_client_drives_the_api(bench, p, stubs, monkeypatch):
     pb = importlib.import_module("routewarden.v1.routewarden_pb2")
     service = importlib.import_module("routewarden.v1.routewarden_pb2_grpc")
     bench.start()
-    with grpc.insecure_channel(f"unix:{bench.sidecar.socket}") as channel:
+    options = [("grpc.default_authority", "localhost")]
+    with grpc.insecure_channel(f"unix:{bench.sidecar.socket}", options) as channel:
         api = service.RoutewardenStub(channel)
         events = api.Watch(pb.WatchRequest(filter=pb.Filter(prefix=p.hole)), timeout=120)
         events.initial_metadata()
