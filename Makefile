@@ -11,7 +11,7 @@ SCENARIOS := $(or $(wildcard $(LAB_SHARED)/scenarios/*.jsonl), \
 	integration/scenarios/extra.jsonl
 TESTS := integration/tests
 # These tests need only one run.
-PER_DAEMON := $(patsubst %,--ignore $(TESTS)/test_%.py,lab containerlab report interfaces status_page package)
+PER_DAEMON := $(patsubst %,--ignore $(TESTS)/test_%.py,lab containerlab report interfaces status_page package experimental)
 # Each of these tests waits five seconds for bgpd to believe its RPKI cache.
 FRR_JOBS := --numprocesses=14
 SLICE := $(TESTS)/test_holes.py $(TESTS)/test_lifecycle.py
@@ -25,7 +25,7 @@ demo:
 # The lab takes the binary that `cargo test` built. `cargo build` would compile another.
 test: export ROUTEWARDEN = $(abspath $(or $(CARGO_TARGET_DIR),target))/debug/routewarden
 test:
-	@integration/tools build lab test browser gobgp bird frr gobgp:sid
+	@integration/tools build lab test dns browser gobgp bird frr gobgp:sid
 	cargo test --workspace
 	integration/lab test --speaker gobgp
 	integration/lab test --speaker bird $(PER_DAEMON)

@@ -39,6 +39,10 @@ keywords! {
         RefreshWithheld = "refresh-withheld",
         Paused = "paused",
         WebhookFailed = "webhook-failed",
+        Disagreement = "disagreement",
+        RoverDown = "rover-down",
+        RoverUnknown = "rover-unknown",
+        RoverDelegation = "rover-delegation",
     }
 }
 
@@ -67,6 +71,11 @@ impl AlarmKind {
             Damped => "wait, or ask the neighbour why its routes flap",
             ProtectedRoute => "ask the neighbour to stop the hijack: `routewarden explain` names it",
             RefreshWithheld => "reset that neighbour's session softly, at a quiet time",
+            Disagreement => "tell the prefix's holder that its records contradict each other",
+            RoverDown => "start the resolver, or correct `resolver` or `anchor` under [rover]",
+            RoverUnknown | RoverDelegation => {
+                "check your resolver, then ask the zone's holder; if it was meant, run `routewarden release`"
+            }
             Paused => "run `routewarden resume`",
             WebhookFailed => "start the receiver, or correct `webhook` under [alarms]",
         }

@@ -112,7 +112,8 @@ fn policy(file: &PolicyFile) -> Vec<pb::Finding> {
             format!("correct each line that ends in `{GUESSED}`, and remove that mark"),
         ));
     }
-    if !file.tables.sources.iter().any(|source| matches!(source.kind, Kind::Vrps | Kind::PathEnd)) {
+    let judges = |kind| matches!(kind, Kind::Vrps | Kind::PathEnd | Kind::Disco);
+    if file.resolver().is_none() && !file.tables.sources.iter().any(|source| judges(source.kind)) {
         findings.push(check.warns(
             "there is nothing to judge routes by",
             "name your validator's output in `vrps`, under [tables]",

@@ -55,6 +55,19 @@ pub fn documents(data: &[u8]) {
     _ = with_content(data, input::read_links).map(Graph::new);
 }
 
+/// ROVER's anchors and DNS replies; DISCO's lists, RPSL and vantage points.
+pub fn experimental(data: &[u8]) {
+    #[cfg(all(fuzzing, feature = "rover"))]
+    routewarden_rover::fuzz(data);
+    #[cfg(feature = "disco")]
+    {
+        with_content(data, crate::disco::read_list);
+        _ = routewarden_disco::Registry::default().read(data);
+        with_content(data, |name, content| input::read_observed(name, content, |_, _, _| {}));
+    }
+    _ = data;
+}
+
 /// The bodies of the state directory's files.
 pub fn state(data: &[u8]) {
     _ = tables::decode_copy(data);
@@ -67,7 +80,7 @@ fn no_cut_of_a_good_file_panics() {
     for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap() {
         let data = std::fs::read(file.unwrap().path()).unwrap();
         for end in 0..=data.len() {
-            [vrps, routes, documents, state].iter().for_each(|target| target(&data[..end]));
+            [vrps, routes, documents, experimental, state].iter().for_each(|target| target(&data[..end]));
         }
     }
 }

@@ -5,6 +5,8 @@ mod alarms;
 mod allocator;
 mod api;
 mod commands;
+#[cfg(feature = "disco")]
+mod disco;
 mod doctor;
 mod downgrades;
 #[cfg(any(fuzzing, test))]
@@ -17,6 +19,8 @@ mod plugins;
 mod policy_file;
 mod progress;
 mod report;
+#[cfg(feature = "rover")]
+mod rover;
 mod sidecar;
 mod simulator;
 mod state_dir;

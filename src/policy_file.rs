@@ -1,7 +1,7 @@
 //! The policy file: its keys, and the tests that span several of them.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
 };
 
@@ -57,6 +57,8 @@ pub struct PolicyFile {
     pub log_format: LogFormat,
     pub webhook: Option<Webhook>,
     pub routers: Vec<RouterSettings>,
+    #[cfg(feature = "rover")]
+    pub rover: Option<crate::rover::Settings>,
 }
 
 #[derive(Deserialize)]
@@ -87,6 +89,10 @@ struct Keys {
     alarms: Option<AlarmKeys>,
     #[serde(default)]
     router: Vec<Spanned<RouterSettings>>,
+    #[cfg(feature = "rover")]
+    rover: Option<Spanned<crate::rover::Keys>>,
+    #[cfg(feature = "disco")]
+    disco: Option<Spanned<crate::disco::Keys>>,
 }
 
 #[derive(Deserialize)]
@@ -175,11 +181,15 @@ impl PolicyFile {
         let mut tables = TableSettings::default();
         let defaults = Defaults { max_age: keys.tables.max_age, stale: keys.tables.stale };
         let lists = [&keys.tables.vrps, &keys.tables.path_end, &keys.tables.slurm, &keys.tables.baseline];
-        for (kind, list) in Kind::ALL.iter().copied().zip(lists) {
+        for (kind, list) in [Kind::Vrps, Kind::PathEnd, Kind::Slurm, Kind::Baseline].into_iter().zip(lists) {
             for written in list {
                 let source = written.get_ref().resolve(kind, directory, defaults);
                 source.and_then(|source| tables.add(source)).with_context(|| place(written.span()))?;
             }
+        }
+        #[cfg(feature = "disco")]
+        if let Some(disco) = &keys.disco {
+            disco.get_ref().add_to(&mut tables, directory, defaults).with_context(|| place(disco.span()))?;
         }
         tables.brake = keys.downgrades.brake();
         tables.pins = keys.path_end.pin.into_iter().map(|pin| (pin.asn, pin.public_key)).collect();
@@ -231,8 +241,21 @@ impl PolicyFile {
             log_format: keys.log.format,
             webhook: webhook.transpose()?,
             routers,
+            #[cfg(feature = "rover")]
+            rover: keys
+                .rover
+                .map(|rover| rover.get_ref().resolve(directory).with_context(|| place(rover.span())))
+                .transpose()?,
             path,
         })
+    }
+
+    /// The address of ROVER's resolver.
+    pub fn resolver(&self) -> Option<IpAddr> {
+        #[cfg(feature = "rover")]
+        return self.rover.as_ref().map(|rover| rover.resolver.ip());
+        #[cfg(not(feature = "rover"))]
+        None
     }
 
     pub fn router(&self, name: &str) -> Option<&RouterSettings> {

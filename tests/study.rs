@@ -82,6 +82,13 @@ fn the_decoy_moves_the_cover_only_under_the_papers_rule() {
     assert!(hijacked[0] == hijacked[1] && hijacked[2] > hijacked[0], "{hijacked:?}");
 }
 
+#[test]
+fn a_registrar_is_fooled_by_every_sub_prefix_hijack_and_by_few_of_a_prefix() {
+    let rows = study("--vantage-points=largest:40 --attack=prefix,sub-prefix --trials=50").objects();
+    let passed = means(&rows, "hijacked");
+    assert!(rows[0]["group"] == "registrar" && passed[0] < 20.0 && passed[1] == 100.0, "{passed:?}");
+}
+
 /// AS2 buys transit from AS1, and sells it to AS20 and AS21. The other edge networks hang from AS1.
 const SMALL: &str = "# serial-1\n1|2|-1\n2|20|-1\n2|21|-1\n1|10|-1\n1|11|-1\n1|12|-1\n";
 

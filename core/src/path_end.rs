@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, num::NonZeroU32, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::{AsPath, Asn, Hop, Prefix};
+use crate::{AsPath, Asn, Hop, Prefix, sorted::changed_keys};
 
 /// The neighbours through which an AS may be reached, as that AS states them.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -211,7 +211,7 @@ impl PathEndTable {
 
     /// The ASes whose record differs between the two tables.
     pub(crate) fn changes<'a>(&'a self, new: &'a PathEndTable) -> impl Iterator<Item = Asn> + 'a {
-        self.0.keys().chain(new.0.keys()).copied().filter(|asn| self.0.get(asn) != new.0.get(asn))
+        changed_keys(&self.0, &new.0)
     }
 }
 

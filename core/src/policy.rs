@@ -4,7 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use serde::Deserialize;
 
-use crate::{Action, Asn, Depth, Resource};
+use crate::{Action, AsPath, Asn, Depth, Resource};
 
 keywords! {
     /// What a neighbour is to us.
@@ -124,6 +124,11 @@ impl Policy {
             rovpp: Rovpp::default(),
             half_life: Duration::from_secs(900),
         }
+    }
+
+    /// An empty path has the local AS as its origin, and one that ends in an AS_SET has none.
+    pub fn origin_of(&self, path: &AsPath) -> Option<Asn> {
+        if path.is_local() { Some(self.asn) } else { path.origin() }
     }
 }
 

@@ -153,6 +153,13 @@ impl Prefix {
         Self::from_bits(self.family, self.bits, length.min(self.length))
     }
 
+    /// The two prefixes that are one bit longer. A host route has none.
+    pub fn children(self) -> Option<[Prefix; 2]> {
+        let child =
+            |bit: u128| Self::from_bits(self.family, self.bits | bit << (127 - self.length), self.length + 1);
+        (!self.is_host()).then(|| [0, 1].map(child))
+    }
+
     /// The two halves of the whole address space.
     pub(crate) fn halves(family: Family) -> [Prefix; 2] {
         [0, 1 << 127].map(|bits| Self::from_bits(family, bits, 1))

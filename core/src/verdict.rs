@@ -3,8 +3,8 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use crate::{
-    AsPath, Asn, Aspa, AspaTable, Holds, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable, Policy,
-    Prefix, Relationship, Rov, VrpTable, aspa::Leak,
+    AsPath, Asn, Aspa, AspaTable, Depth, Holds, Hop, Marks, Neighbor, OnInvalid, PathEnd, PathEndTable,
+    Policy, Prefix, PrefixRecords, Refutation, Relationship, Rov, Rover, RoverTable, VrpTable, aspa::Leak,
 };
 
 /// Everything that routes are judged against.
@@ -12,7 +12,11 @@ use crate::{
 pub struct Tables {
     pub vrps: Arc<VrpTable>,
     pub path_end: Arc<PathEndTable>,
+    /// These count for an origin that has no record of its own. No guard holds them.
+    pub prefix_records: Arc<PrefixRecords>,
     pub aspas: Arc<AspaTable>,
+    /// It counts where no VRP covers a route. No guard holds it.
+    pub rover: Arc<RoverTable>,
     pub stale: Stale,
     pub holds: Holds,
     pub baseline: Arc<Baseline>,
@@ -28,6 +32,7 @@ pub struct Stale {
     pub vrps: Arc<VrpTable>,
     /// The ASes whose record is stale.
     pub path_end: Arc<BTreeSet<Asn>>,
+    pub prefix_records: bool,
 }
 
 /// How the router came by a route.
@@ -190,9 +195,13 @@ impl Tables {
         path: &AsPath,
         marks: Marks,
     ) -> Verdict {
-        let origin = if path.is_local() { Some(policy.asn) } else { path.origin() };
+        let origin = policy.origin_of(path);
         let rov = self.vrps.validate(prefix, origin);
-        let path_end = self.path_end.validate(prefix, path, policy.depth);
+        let path_end =
+            match (self.path_end.validate(prefix, path, policy.depth), self.prefix_records.binding(prefix)) {
+                (PathEnd::NotFound, Some(records)) => records.validate(prefix, path, Depth::default()),
+                (outcome, _) => outcome,
+            };
         let aspa = self.verify_aspa(source, path).unwrap_or(Aspa::Invalid);
         let began_here =
             source.learned == Learned::Own || (source.learned == Learned::Internal && path.is_local());
@@ -205,15 +214,40 @@ impl Tables {
             return verdict(Action::Reject, None);
         }
         let by_aspa = if aspa == Aspa::Invalid { policy.on_aspa_invalid.into() } else { Action::Accept };
-        if !rov.is_invalid() || by_aspa == Action::Reject {
+        let by_rover = self.fails_rover(rov, prefix, origin);
+        if !(rov.is_invalid() || by_rover) || by_aspa == Action::Reject {
             return verdict(by_aspa, None);
         }
-        let exception = if rov == Rov::InvalidLength && source.is_customer() && marks.has(Marks::BLACKHOLE) {
+        // No zone lists the host routes that its holder may one day want discarded.
+        let may_be_too_long = rov == Rov::InvalidLength || by_rover;
+        let exception = if may_be_too_long && source.is_customer() && marks.has(Marks::BLACKHOLE) {
             Some(Exception::Blackhole)
         } else {
             (source.trusted && marks.has(Marks::PREVENTIVE)).then_some(Exception::Preventive)
         };
         verdict(by_aspa.max(by_rov(policy, held)), exception)
+    }
+
+    /// Whether ROVER decides a route with this outcome of origin validation, and finds it invalid.
+    pub(crate) fn fails_rover(&self, rov: Rov, prefix: Prefix, origin: Option<Asn>) -> bool {
+        rov == Rov::NotFound && self.rover.validate(prefix, origin) == Rover::Invalid
+    }
+
+    /// What refutes a path, and whether only stale sources give that record.
+    pub(crate) fn refute(
+        &self,
+        policy: &Policy,
+        prefix: Prefix,
+        path: &AsPath,
+    ) -> Option<(Refutation, bool)> {
+        if let Some(refutation) = self.path_end.refute(prefix, path, policy.depth) {
+            return Some((refutation, self.stale.path_end.contains(&refutation.witness())));
+        }
+        let records = self
+            .prefix_records
+            .binding(prefix)
+            .filter(|_| path.origin().is_some_and(|origin| self.path_end.get(origin).is_none()))?;
+        Some((records.refute(prefix, path, Depth::default())?, self.stale.prefix_records))
     }
 
     fn verify_aspa(&self, source: &Source, path: &AsPath) -> Result<Aspa, Leak> {
@@ -236,7 +270,7 @@ impl Tables {
         path: &AsPath,
         verdict: &Verdict,
     ) -> String {
-        let origin = if path.is_local() { Some(policy.asn) } else { path.origin() };
+        let origin = policy.origin_of(path);
         let mut reasons = Vec::new();
         if source.wrong_first_as {
             reasons.push("the path does not begin with the neighbour's AS".to_string());
@@ -249,12 +283,13 @@ impl Tables {
                 Some(format!("the prefix is longer than the VRPs of {origin} allow"))
             }
         });
+        if self.fails_rover(verdict.rov, prefix, origin) {
+            reasons.push("the reverse DNS does not name its origin for this prefix".into());
+        }
         if verdict.held {
             reasons.push("it is held, since a recent change of VRPs made it invalid".into());
         }
-        reasons.extend(
-            self.path_end.refute(prefix, path, policy.depth).map(|refutation| refutation.to_string()),
-        );
+        reasons.extend(self.refute(policy, prefix, path).map(|(refutation, _)| refutation.to_string()));
         reasons.extend(self.verify_aspa(source, path).err().map(|leak| leak.to_string()));
         if reasons.is_empty() { "no record speaks against it".into() } else { reasons.join("; ") }
     }

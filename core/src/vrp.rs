@@ -205,6 +205,25 @@ impl VrpTable {
         self.vrps[start..].iter().take_while(move |vrp| prefix.contains(vrp.prefix))
     }
 
+    /// VRPs that allow what `other` does, less every route that this table covers.
+    pub fn uncovered_part(&self, other: Vrp) -> Vec<Vrp> {
+        let (mut part, mut open) = (Vec::new(), vec![other]);
+        while let Some(vrp) = open.pop() {
+            if self.covering(vrp.prefix).next().is_some() {
+                continue;
+            }
+            if vrp.max_length == vrp.prefix.length() || self.under(vrp.prefix).next().is_none() {
+                part.push(vrp);
+            } else {
+                part.push(Vrp::exact(vrp.prefix, vrp.asn));
+                open.extend(
+                    vrp.prefix.children().into_iter().flatten().filter_map(|half| vrp.narrowed(half)),
+                );
+            }
+        }
+        part
+    }
+
     /// Validates a route. `origin` is `None` for a path that ends in an AS_SET.
     pub fn validate(&self, prefix: Prefix, origin: Option<Asn>) -> Rov {
         let mut outcome = Rov::NotFound;

@@ -71,8 +71,8 @@ impl Model {
                 && verdict.rov.is_invalid()
                 && verdict.exception.is_none()
                 && self.settings.policy.on_invalid == OnInvalid::Reject;
-            let guarded =
-                verdict.action == Action::Reject && (too_long || verdict.path_end == PathEnd::Invalid);
+            let refuted = self.tables.path_end.refute(prefix, &path, self.settings.policy.depth).is_some();
+            let guarded = verdict.action == Action::Reject && (too_long || refuted);
             if let Some(next_hop) = attributes.next_hop.filter(|_| *held && verdict.action != Action::Reject)
             {
                 underlay.hold(next_hop);
@@ -139,10 +139,26 @@ fn change_tables(random: &mut Rng, old: &Tables, on_held: Action) -> Tables {
             false => Tables { aspas: aspas(&kept), ..old.clone() },
         };
     }
+    if random.u8(..8) == 0 {
+        let prefixes = [(); 3].map(|()| prefix(pick(random, &PREFIXES)));
+        let record = |origin| Arc::into_inner(tables(&[], &[(origin, &[30, 10])]).path_end).unwrap();
+        return Tables {
+            rover: Arc::new(RoverTable(prefixes.map(|prefix| (prefix, vec![Asn(random.u32(1..3))])).into())),
+            prefix_records: Arc::new(PrefixRecords([(prefixes[0], record(random.u32(1..3)))].into())),
+            ..old.clone()
+        };
+    }
     if random.u8(..5) == 0 {
         let vrps = old.vrps.as_slice().iter().copied().filter(|_| random.u8(..4) == 0).collect();
         let path_end = (1..4).filter(|_| random.u8(..4) == 0).map(Asn).collect();
-        return Tables { stale: Stale { vrps: Arc::new(vrps), path_end: Arc::new(path_end) }, ..old.clone() };
+        return Tables {
+            stale: Stale {
+                vrps: Arc::new(vrps),
+                path_end: Arc::new(path_end),
+                prefix_records: random.bool(),
+            },
+            ..old.clone()
+        };
     }
     let mut vrps = old.vrps.as_slice().to_vec();
     let mut held = old.holds.vrps.as_slice().to_vec();

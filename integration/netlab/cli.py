@@ -9,7 +9,20 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import LabError, benchmarks, demo, faults, replay, runner, sandbox, scenario, soak, tools
+from . import (
+    LabError,
+    benchmarks,
+    demo,
+    disco,
+    faults,
+    replay,
+    rover,
+    runner,
+    sandbox,
+    scenario,
+    soak,
+    tools,
+)
 from .network import Network
 from .router import Router, router_id
 from .speakers import SPEAKERS
@@ -74,6 +87,8 @@ def _parser() -> argparse.ArgumentParser:
     faulty.add_argument("--seed", type=_positive, default=1, metavar="N")
     churn = add("churn", _churn, "churn routes and VRPs, and fail unless memory ends flat")
     churn.add_argument("--minutes", type=_positive, default=30, metavar="N")
+    add("rover", _rover, "run ROVER on signed reverse zones, and attack it")
+    add("disco", _disco, "certify a key with DISCO, attack that, and stop a hijack with it")
     return parser
 
 
@@ -149,12 +164,22 @@ def _churn(options: argparse.Namespace) -> int:
     return _in_network(lambda network: soak.run(network, options.speaker, options.minutes))
 
 
+def _rover(options: argparse.Namespace) -> int:
+    tools.prepare([options.speaker.kind], "dns")
+    return _in_network(lambda network: rover.run(network, options.speaker))
+
+
+def _disco(options: argparse.Namespace) -> int:
+    tools.prepare(["gobgp", "bird", "frr"])
+    return _in_network(lambda network: disco.run(network, options.speaker))
+
+
 def _in_network(work: Callable[[Network], None]) -> int:
     def run(scratch: Path) -> int:
         try:
             with Network(scratch / "lab") as network:
                 work(network)
-        except LabError as error:
+        except (AssertionError, LabError) as error:
             raise LabError(f"{error}\nlab: configurations and logs are in {scratch}") from error
         shutil.rmtree(network.directory)
         return 0
@@ -177,7 +202,7 @@ def _test(options: argparse.Namespace) -> int:
     try:
         # Some tests mix the daemons. BIRD and FRR of another suite would need root.
         others = ["gobgp"] if os.environ.get("LAB_SUITE") else ["gobgp", "bird", "frr"]
-        tools.prepare([options.speaker.kind, *others], "test")
+        tools.prepare([options.speaker.kind, *others], "test", "dns")
     except tools.UnavailableError as error:
         print(f"lab: tests skipped: {error}", file=sys.stderr)
         return 0

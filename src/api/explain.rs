@@ -8,6 +8,7 @@ use tonic::Status;
 
 use super::{View, messages, pb};
 use crate::{
+    alarms::some_of,
     input::{self, PathEndFile},
     sidecar::{Config, Shared, lock},
     tables::{Contents, SourceState},
@@ -217,6 +218,16 @@ fn notes(config: &Config, target: Prefix, routes: &[Judged]) -> Vec<String> {
     let Some(tables) = &config.tables else {
         return [notes, vec!["the tables have not loaded".into()]].concat();
     };
+    let prefixes: BTreeSet<Prefix> = routes.iter().map(|judged| judged.prefix).collect();
+    notes.extend(prefixes.into_iter().filter_map(|prefix| {
+        let origins = some_of(tables.rover.0.get(&prefix)?.iter()).unwrap_or("no AS".into());
+        Some(format!("the reverse DNS lets {origins} originate {prefix}"))
+    }));
+    let bound = tables.prefix_records.binding(target).into_iter().flat_map(|table| table.records());
+    notes.extend(bound.map(|record| {
+        let neighbors = some_of(record.neighbors.iter()).unwrap_or("no AS".into());
+        format!("the prefix's key in DISCO lets {neighbors} carry it from {}", record.origin)
+    }));
     notes.extend(
         tables.holds.covering(target).map(|vrp| format!("a recent change of VRPs has put a hold on {vrp}")),
     );

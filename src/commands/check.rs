@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf};
 
 use anyhow::{Context, Result};
 use routewarden_core::{
-    Action, AsPath, Asn, Aspa, Depth, Marks, Neighbor, PathEnd, Policy, Prefix, Relationship, Rov, Source,
-    Tables, Verdict, first_as,
+    Action, AsPath, Asn, Aspa, Depth, Marks, Neighbor, PathEnd, Policy, Prefix, Relationship, Rov, Rover,
+    Source, Tables, Verdict, first_as,
 };
 use serde::Serialize;
 
@@ -28,6 +28,10 @@ pub struct Args {
     /// Path-end records, as TOML or JSON, or the URL of a repository. Repeat it to merge
     #[arg(long, value_name = "FILE")]
     path_end: Vec<PathBuf>,
+
+    #[cfg(feature = "rover")]
+    #[command(flatten)]
+    rover: super::rover::Flags,
 
     /// How many links of a path to test, counted from the origin
     #[arg(long, value_name = "N|all", default_value = "1")]
@@ -58,6 +62,15 @@ pub struct Args {
     routes: Vec<PathBuf>,
 }
 
+impl Args {
+    fn asks_dns(&self) -> bool {
+        #[cfg(feature = "rover")]
+        return self.rover.are_given();
+        #[cfg(not(feature = "rover"))]
+        false
+    }
+}
+
 /// A route and its verdicts.
 #[derive(Serialize)]
 struct Judged {
@@ -66,6 +79,8 @@ struct Judged {
     rov: Rov,
     path_end: PathEnd,
     aspa: Aspa,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rover: Option<Rover>,
     action: Action,
 }
 
@@ -76,6 +91,8 @@ struct Summary {
     rov: Counts<Rov>,
     path_end: Counts<PathEnd>,
     aspa: Counts<Aspa>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    rover: Option<Counts<Rover>>,
     action: Counts<Action>,
 }
 
@@ -103,18 +120,21 @@ pub fn run(args: Args) -> Result<()> {
         }
         (false, Format::Table) => {
             // The path comes last, because a few very long ones would push the other columns away.
-            let mut table = Table::new(&["PREFIX", "ROV", "PATH-END", "ASPA", "ACTION", "AS PATH"]);
-            judge_routes(&args, &tables, |Judged { prefix, as_path, rov, path_end, aspa, action }| {
-                let (prefix, as_path) = (prefix.to_string(), as_path.to_string());
-                table.push([
-                    &prefix,
-                    rov.as_str(),
-                    path_end.as_str(),
-                    aspa.as_str(),
-                    action.as_str(),
-                    &as_path,
-                ])
-            })?;
+            let rover = args.asks_dns().then_some("ROVER");
+            let header =
+                ["PREFIX", "ROV", "PATH-END", "ASPA"].into_iter().chain(rover).chain(["ACTION", "AS PATH"]);
+            let mut table = Table::new(&Vec::from_iter(header));
+            judge_routes(
+                &args,
+                &tables,
+                |Judged { prefix, as_path, rov, path_end, aspa, rover, action }| {
+                    let (prefix, as_path) = (prefix.to_string(), as_path.to_string());
+                    let verdicts = [&prefix, rov.as_str(), path_end.as_str(), aspa.as_str()].into_iter();
+                    table.push(
+                        verdicts.chain(rover.map(|rover| rover.as_str())).chain([action.as_str(), &as_path]),
+                    )
+                },
+            )?;
             table.finish()
         }
     }
@@ -137,28 +157,38 @@ fn judge_routes(args: &Args, tables: &Tables, mut each: impl FnMut(Judged) -> Re
     } else {
         Counter::hidden()
     };
-    args.routes.iter().try_for_each(|file| {
-        input::read_routes(file, |prefix, as_path| {
-            counter.step();
-            let source = Source::external(first_as(&as_path, policy.asn), &neighbor, &policy);
-            let verdict = tables.judge(&policy, &source, prefix, &as_path, Marks::NONE);
-            let Verdict { rov, path_end, aspa, action, .. } = verdict;
-            if rov.is_invalid() && as_path.is_local() && std::mem::take(&mut warn_of_empty_path) {
-                eprintln!(
-                    "warning: {prefix} has an empty path, so its origin is the local AS: name it with --asn"
-                );
-            }
-            each(Judged { prefix, as_path, rov, path_end, aspa, action })
-        })
-    })
+    let asks_dns = args.asks_dns();
+    let mut judge = |tables: &Tables, prefix, as_path: AsPath| {
+        counter.step();
+        let source = Source::external(first_as(&as_path, policy.asn), &neighbor, &policy);
+        let Verdict { rov, path_end, aspa, action, .. } =
+            tables.judge(&policy, &source, prefix, &as_path, Marks::NONE);
+        if rov.is_invalid() && as_path.is_local() && std::mem::take(&mut warn_of_empty_path) {
+            eprintln!(
+                "warning: {prefix} has an empty path, so its origin is the local AS: name it with --asn"
+            );
+        }
+        let rover = asks_dns.then(|| tables.rover.validate(prefix, policy.origin_of(&as_path)));
+        each(Judged { prefix, as_path, rov, path_end, aspa, rover, action })
+    };
+    #[cfg(feature = "rover")]
+    if asks_dns {
+        return args.rover.with_answers(&args.routes, tables, &policy, judge);
+    }
+    args.routes
+        .iter()
+        .try_for_each(|file| input::read_routes(file, |prefix, path| judge(tables, prefix, path)))
 }
 
 fn summarize(args: &Args, tables: &Tables) -> Result<Summary> {
-    let mut tally = [[0; 4]; 4];
+    let mut tally = [[0; 4]; 5];
     judge_routes(args, tables, |route| {
         let verdicts =
             [route.rov as usize, route.path_end as usize, route.aspa as usize, route.action as usize];
-        tally.iter_mut().zip(verdicts).for_each(|(counts, verdict)| counts[verdict] += 1);
+        tally
+            .iter_mut()
+            .zip(verdicts.into_iter().chain(route.rover.map(|rover| rover as usize)))
+            .for_each(|(counts, verdict)| counts[verdict] += 1);
         Ok(())
     })?;
     Ok(Summary {
@@ -166,6 +196,7 @@ fn summarize(args: &Args, tables: &Tables) -> Result<Summary> {
         rov: Counts::new(Rov::ALL, tally[0]),
         path_end: Counts::new(PathEnd::ALL, tally[1]),
         aspa: Counts::new(Aspa::ALL, tally[2]),
+        rover: args.asks_dns().then(|| Counts::new(Rover::ALL, tally[4])),
         action: Counts::new(Action::ALL, tally[3]),
     })
 }
@@ -178,6 +209,7 @@ fn print_summary(summary: &Summary, format: Format) -> Result<()> {
         .chain(summary.rov.rows("rov"))
         .chain(summary.path_end.rows("path-end"))
         .chain(summary.aspa.rows("aspa"))
+        .chain(summary.rover.iter().flat_map(|counts| counts.rows("rover")))
         .chain(summary.action.rows("action"));
     output::print_table(&["CHECK", "VERDICT", "ROUTES"], rows)
 }

@@ -6,14 +6,20 @@ mod cleanup;
 mod client;
 mod control;
 mod diff;
+#[cfg(feature = "disco")]
+mod disco;
 mod doctor;
 mod dry_run;
 mod explain;
 mod init;
+mod key_files;
 mod lists;
 mod manual;
 pub mod output;
 mod path_end;
+mod repository;
+#[cfg(feature = "rover")]
+mod rover;
 mod setup;
 mod simulate;
 mod status;
@@ -24,6 +30,7 @@ mod watch;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 
 use crate::{monitoring::log, policy_file::LogFormat};
@@ -69,6 +76,14 @@ pub enum Command {
     Study(study::Args),
     /// Print the script that completes these commands in a shell
     Completions { shell: clap_complete::Shell },
+    /// Experimental: publish route origins in the reverse DNS
+    #[cfg(feature = "rover")]
+    #[command(subcommand)]
+    Rover(rover::Command),
+    /// Experimental: certify the keys that prefixes are announced with, and sign ROAs with them
+    #[cfg(feature = "disco")]
+    #[command(subcommand)]
+    Disco(disco::Command),
     /// Write the man pages
     #[command(hide = true)]
     Man { directory: PathBuf },
@@ -83,6 +98,8 @@ impl Command {
             // Its policy chooses the format.
             Command::Run { .. } => {}
             Command::PathEnd(path_end::Command::Serve(_)) => log::for_daemon(LogFormat::Text),
+            #[cfg(feature = "disco")]
+            Command::Disco(ref command) if command.is_daemon() => log::for_daemon(LogFormat::Text),
             Command::Cleanup(_) => log::for_command(Level::INFO),
             _ => log::for_command(Level::WARN),
         }
@@ -108,9 +125,24 @@ impl Command {
             Command::PathEnd(command) => command.run(),
             Command::Simulate(args) => simulate::run(args),
             Command::Study(args) => study::run(args),
+            #[cfg(feature = "rover")]
+            Command::Rover(command) => command.run(),
+            #[cfg(feature = "disco")]
+            Command::Disco(command) => command.run(),
             Command::Janitor => block_on(routewarden_gobgp::run_janitor()),
         }
     }
+}
+
+/// Ends at SIGTERM or SIGINT, which are caught from this call on.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
 }
 
 fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {

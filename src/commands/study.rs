@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{ArgPredicate, PossibleValuesParser, TypedValueParser};
 use routewarden_core::Asn;
 
 use super::output::{self, Format};
@@ -28,14 +28,26 @@ pub struct Args {
     as_relationships: Option<PathBuf>,
     /// prefix, sub-prefix, super-prefix, non-routed, non-routed-super-prefix, forged-origin, N-hop,
     /// forged-origin-sub-prefix, loose-roa, leak or decoy
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "sub-prefix")]
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        default_value = "sub-prefix",
+        default_value_if("vantage_points", ArgPredicate::IsPresent, "prefix")
+    )]
     attack: Vec<Attack>,
     /// bgp, rov, path-end[:DEPTH], aspa or rovpp-VERSION[:REROUTE][:HOLES], or several joined by +
     /// [default: rov and the versions of ROV++; with --asn, one of each kind]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     policy: Vec<Choice>,
     /// Who adopts: 5%, edge:5%, transit:5%, top:5%, largest:N or file:PATH
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "1%,5%,10%,20%,40%,80%")]
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        default_value = "1%,5%,10%,20%,40%,80%",
+        default_value_if("vantage_points", ArgPredicate::IsPresent, "0%")
+    )]
     adoption: Vec<Adoption>,
     /// This network alone adopts: report on it and on its customers
     #[arg(long, value_name = "N", conflicts_with_all = ["adoption", "group", "networks"])]
@@ -50,6 +62,10 @@ pub struct Args {
     /// Count only edge, transit or top networks
     #[arg(long, value_name = "CLASS")]
     networks: Option<Class>,
+    /// Report only how often a DISCO registrar with these vantage points would approve the attacker.
+    /// They are written as an adoption is
+    #[arg(long, value_name = "ASES", conflicts_with_all = ["asn", "group", "networks"])]
+    vantage_points: Option<Adoption>,
     /// The number of trials in each cell of the grid
     #[arg(long, value_name = "N", default_value = "100")]
     trials: NonZeroUsize,
@@ -78,6 +94,9 @@ impl Args {
                 vec![Adoption::Alone(asn)],
                 vec![Group::Network, Group::Customers],
             ),
+            None if self.vantage_points.is_some() => {
+                ("bgp", distinct(&self.adoption), vec![Group::Registrar])
+            }
             None => ("rov,rovpp-v1,rovpp-v2,rovpp-v3", distinct(&self.adoption), distinct(&self.group)),
         };
         let policies = match self.policy.is_empty() {
@@ -88,7 +107,17 @@ impl Args {
         let runs = trials.saturating_mul(attacks.len() * adoptions.len() * policies.len());
         ensure!(runs <= MOST_RUNS, "that is {runs} runs, and a study may have {MOST_RUNS}: lower --trials");
         let Args { networks, background_rov: background, seed, .. } = *self;
-        Ok(Plan { attacks, adoptions, policies, groups, networks, background, trials, seed })
+        Ok(Plan {
+            attacks,
+            adoptions,
+            policies,
+            groups,
+            networks,
+            background,
+            vantage_points: self.vantage_points.clone(),
+            trials,
+            seed,
+        })
     }
 }
 
@@ -180,6 +209,12 @@ fn print_table(rows: &[Row], plan: &Plan, built_in: bool) -> Result<()> {
         ["ATTACK", "ADOPTION", "GROUP", "POLICY", "HIJACKED", "DROPPED", "DELIVERED", "HIDDEN", "CHANGE"];
     output::print_table(&header, rows.iter().map(cells))?;
     let graph = if built_in { ", on a made-up graph" } else { "" };
+    if plan.vantage_points.is_some() {
+        return output::print_text(&format!(
+            "\nPercent of {} trials{graph}, with 95% confidence, in which over 95% of the vantage points agree:\non the attacker (HIJACKED), on the victim (DELIVERED), or on neither (DROPPED).\n",
+            plan.trials
+        ));
+    }
     output::print_text(&format!(
         "\nPercent of the group's networks over {} trials{graph}, with 95% confidence.\nCHANGE is in HIJACKED, against {}.\n",
         plan.trials, plan.policies[0]

@@ -9,6 +9,8 @@ mod bgp;
 mod columns;
 mod document;
 mod mrt;
+#[cfg(feature = "disco")]
+mod observed;
 mod path_end;
 mod route_list;
 mod rpki_json;
@@ -33,6 +35,11 @@ pub use slurm::{Slurm, read_slurm};
 pub use source::{Content, open, read_text, unpack};
 pub use time::{Expiry, Span, now, parse_time, show_time};
 pub use vrps::{Anchors, VrpEntry, VrpFile, read_vrps};
+#[cfg(feature = "disco")]
+pub use {
+    observed::{Observed, mrt_start, read_observed},
+    source::read_text_lossy,
+};
 
 /// A route of a file.
 #[derive(Clone)]

@@ -69,6 +69,8 @@ struct Supervisor {
     watched: Watched,
     sources: Sources,
     downgrades: Downgrades,
+    #[cfg(feature = "rover")]
+    rover: crate::rover::Follower,
     controls: Controls,
     /// When to save the controls, if they have changed.
     save_controls: Option<Instant>,
@@ -103,7 +105,14 @@ pub async fn run(path: &Path) -> Result<()> {
     let mut rtr = RtrListener::default();
     rtr.follow(&file).await?;
     rtr.take_change();
-    let config = watch::Sender::new(Config::publish(&file, &controls, &sources, &mut downgrades, &rtr));
+    let config = watch::Sender::new(Config::publish(
+        &file,
+        &controls,
+        &sources,
+        &mut downgrades,
+        &rtr,
+        Arc::default(),
+    ));
     let (orders, mut ordered) = mpsc::channel(1);
     let shared = Arc::new(Shared {
         config,
@@ -125,6 +134,8 @@ pub async fn run(path: &Path) -> Result<()> {
         watched,
         sources,
         downgrades,
+        #[cfg(feature = "rover")]
+        rover: crate::rover::Follower::new(state_dir.path()),
         controls,
         save_controls: None,
         rtr,
@@ -188,6 +199,16 @@ impl Supervisor {
         }
         let tables_changed = block_in_place(|| self.sources.poll(alarms));
         *lock(&self.shared.sources) = self.sources.states().cloned().collect();
+        #[cfg(not(feature = "rover"))]
+        let answers = Arc::default();
+        #[cfg(feature = "rover")]
+        let (tables_changed, answers) = block_in_place(|| {
+            let routers = lock(&self.shared.routers).clone();
+            (
+                self.rover.poll(self.file.rover.as_ref(), &routers, alarms) | tables_changed,
+                self.rover.table.clone(),
+            )
+        });
         let holds_changed = block_in_place(|| {
             let routers: Vec<_> = lock(&self.shared.routers).values().cloned().collect();
             let Some(tables) = self.sources.tables() else { return false };
@@ -206,7 +227,14 @@ impl Supervisor {
         let controls_changed = self.controls != self.shared.config.borrow().controls;
         if self.rtr.take_change() || tables_changed || holds_changed || policy_changed || controls_changed {
             let config = block_in_place(|| {
-                Config::publish(&self.file, &self.controls, &self.sources, &mut self.downgrades, &self.rtr)
+                Config::publish(
+                    &self.file,
+                    &self.controls,
+                    &self.sources,
+                    &mut self.downgrades,
+                    &self.rtr,
+                    answers,
+                )
             });
             self.shared.config.send_replace(config);
         }
@@ -279,6 +307,8 @@ impl Supervisor {
         tracing::info!("stopping");
         self.running.iter().for_each(|running| _ = running.stop.send_replace(true));
         block_in_place(|| self.sources.save(true, &self.shared.alarms));
+        #[cfg(feature = "rover")]
+        block_in_place(|| self.rover.save(&self.shared.alarms));
         let mut clean = true;
         for task in self.running.drain(..).map(|running| running.task).chain(self.leaving.drain(..)) {
             clean &= task.await.unwrap_or(false);

@@ -40,8 +40,10 @@ impl Supervisor {
                 self.reply(reply, count).await
             }
             Order::Release { resource, reply } => {
-                let counts = self.downgrades.release(resource);
-                self.reply(reply, counts).await
+                let (holds, alarms) = self.downgrades.release(resource);
+                #[cfg(feature = "rover")]
+                let alarms = alarms + resource.prefix().map_or(0, |prefix| self.rover.release(prefix));
+                self.reply(reply, (holds, alarms)).await
             }
             Order::Reload { reply } => {
                 self.make_due();

@@ -6,7 +6,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use routewarden_core::{Policy, Tables};
+use routewarden_core::{Policy, RoverTable, Tables};
 use routewarden_speaker::rtr::Rtr;
 use tokio::sync::{mpsc, watch};
 
@@ -41,15 +41,18 @@ impl Config {
         sources: &Sources,
         downgrades: &mut Downgrades,
         rtr: &RtrListener,
+        rover: Arc<RoverTable>,
     ) -> Arc<Config> {
         let config = Config {
             file: file.clone(),
             controls: controls.clone(),
             policy: controls.apply_to(&file.policy),
-            tables: sources
-                .tables()
-                .map(|tables| Tables { holds: downgrades.holds(file.policy.on_held), ..tables }),
-            table_sources: sources.addresses(),
+            tables: sources.tables().map(|tables| Tables {
+                holds: downgrades.holds(file.policy.on_held),
+                rover,
+                ..tables
+            }),
+            table_sources: sources.addresses().into_iter().chain(file.resolver()).collect(),
             rtr: rtr.server(),
         };
         if let Some((rtr, tables)) = config.rtr.as_ref().zip(config.tables.as_ref()) {

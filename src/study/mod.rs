@@ -36,6 +36,9 @@ keywords! {
         All = "all",
         Network = "network",
         Customers = "customers",
+        /// A registrar of DISCO, as one AS: hijacked if it would approve the attacker's key, and
+        /// delivered if the victim's.
+        Registrar = "registrar",
     }
 }
 
@@ -48,6 +51,8 @@ pub struct Plan {
     pub networks: Option<Class>,
     /// The share of each class that runs plain ROV, unless it adopts.
     pub background: Share,
+    /// Those of the group `registrar`.
+    pub vantage_points: Option<Adoption>,
     pub trials: usize,
     pub seed: u64,
 }
@@ -85,6 +90,7 @@ struct Study<'a> {
     population: Population<'a>,
     /// For each adoption.
     fixed: Vec<Vec<Node>>,
+    fixed_vantage_points: Vec<Node>,
     /// The edge networks with a provider, and those with two.
     pools: [Vec<Node>; 2],
 }
@@ -93,8 +99,15 @@ struct Study<'a> {
 pub fn run(graph: &Graph, plan: &Plan) -> Result<Vec<Row>> {
     let population = Population::new(graph);
     let fixed = plan.adoptions.iter().map(|adoption| population.fixed(adoption)).collect::<Result<_>>()?;
-    let study =
-        Study { plan, fixed, pools: [1, 2].map(|providers| population.edge_with(providers)), population };
+    let fixed_vantage_points =
+        plan.vantage_points.as_ref().map(|chosen| population.fixed(chosen)).transpose()?.unwrap_or_default();
+    let study = Study {
+        plan,
+        fixed,
+        fixed_vantage_points,
+        pools: [1, 2].map(|providers| population.edge_with(providers)),
+        population,
+    };
     let mut rng = Rng::with_seed(plan.seed);
     let seeds: Vec<u64> = (0..plan.trials).map(|_| rng.u64(..)).collect();
     let bar = progress::steps(

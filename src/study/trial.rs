@@ -28,6 +28,7 @@ struct Draw {
     adopts: Vec<bool>,
     validates: Vec<bool>,
     is_customer: Vec<bool>,
+    vantage_points: Vec<Node>,
 }
 
 impl Study<'_> {
@@ -86,11 +87,16 @@ impl Study<'_> {
             candidates.find(|node| ![taken, alone].contains(&Some(*node)))
         };
         let victim = pick(&self.pools[0], None);
+        let pairs =
+            self.pools.each_ref().map(|pool| Some(Pair { attacker: pick(pool, victim)?, victim: victim? }));
         Draw {
-            pairs: self
-                .pools
-                .each_ref()
-                .map(|pool| Some(Pair { attacker: pick(pool, victim)?, victim: victim? })),
+            pairs,
+            vantage_points: match self.plan.vantage_points {
+                Some(Adoption::Share(class, share)) => {
+                    self.population.shuffled(&mut rng).first(class, share).collect()
+                }
+                _ => self.fixed_vantage_points.clone(),
+            },
             adopts,
             validates: marked(&mut background.first(None, self.plan.background)),
             is_customer: marked(&mut alone.into_iter().flat_map(|node| graph.customer_cone(node))),
@@ -129,14 +135,30 @@ impl Study<'_> {
                     Group::Others => !draw.adopts[at],
                     Group::Customers => draw.is_customer[at],
                     Group::All => true,
+                    Group::Registrar => false,
                 };
                 if belongs {
                     counts.add(fates[at], hidden);
                 }
             }
         }
+        if let Some(place) = self.plan.groups.iter().position(|group| *group == Group::Registrar) {
+            let others =
+                draw.vantage_points.iter().filter(|node| ![pair.victim, pair.attacker].contains(node));
+            counts[place].add(consensus(others.map(|node| fates[*node as usize])), false);
+        }
         Some(counts)
     }
+}
+
+/// Where the packets of more than 95% of the vantage points that have a route end.
+fn consensus(fates: impl Iterator<Item = Fate> + Clone) -> Fate {
+    let count = |wanted| fates.clone().filter(|fate| *fate == wanted).count();
+    let carrying = count(Fate::Victim) + count(Fate::Attacker);
+    [Fate::Victim, Fate::Attacker]
+        .into_iter()
+        .find(|end| 100 * count(*end) > 95 * carrying)
+        .unwrap_or(Fate::Dropped)
 }
 
 fn path_end_records(graph: &Graph, publishers: impl Iterator<Item = Node>) -> PathEndTable {

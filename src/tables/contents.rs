@@ -19,6 +19,8 @@ pub enum Contents {
     PathEnd(PathEndFile),
     Slurm(Slurm),
     Baseline(Baseline),
+    #[cfg(feature = "disco")]
+    Disco(routewarden_disco::List),
 }
 
 /// Contents, and how old they are.
@@ -45,6 +47,10 @@ pub struct Payload {
 }
 
 impl Payload {
+    pub fn of(vrps: Arc<VrpTable>) -> Self {
+        Payload { vrps, ..Payload::default() }
+    }
+
     /// Of the entries for one VRP, the one that lasts longest counts.
     pub fn set_entries(&mut self, mut entries: Vec<VrpEntry>) {
         entries.sort_unstable_by_key(|entry| (entry.vrp, std::cmp::Reverse(entry.expires), entry.anchor));
@@ -86,12 +92,7 @@ impl From<&Records> for Payload {
             spki: key.spki.clone(),
             expires,
         });
-        Payload {
-            vrps: records.vrps.clone(),
-            aspas: aspas.collect(),
-            keys: keys.collect(),
-            ..Payload::default()
-        }
+        Payload { aspas: aspas.collect(), keys: keys.collect(), ..Payload::of(records.vrps.clone()) }
     }
 }
 
@@ -114,7 +115,20 @@ impl Contents {
             },
             Kind::Slurm => (Contents::Slurm(input::read_slurm(name, content)?), None),
             Kind::Baseline => (Contents::Baseline(input::read_baseline(name, content)?), None),
+            #[cfg(feature = "disco")]
+            Kind::Disco => (Contents::Disco(crate::disco::read_list(name, content)?), None),
+            #[cfg(not(feature = "disco"))]
+            Kind::Disco => bail!("this build lacks DISCO"),
         })
+    }
+
+    /// Whether it lacks some of an earlier list that may only grow.
+    pub fn rewrites(&self, earlier: &Contents) -> bool {
+        match (self, earlier) {
+            #[cfg(feature = "disco")]
+            (Contents::Disco(new), Contents::Disco(old)) => !new.entries.starts_with(&old.entries),
+            _ => false,
+        }
     }
 
     pub fn payload(&self) -> Option<&Payload> {
@@ -136,6 +150,8 @@ impl Contents {
             Contents::PathEnd(PathEndFile::Plain(records)) => records.len(),
             Contents::PathEnd(PathEndFile::Signed(records)) => records.len(),
             Contents::Baseline(routes) => routes.len(),
+            #[cfg(feature = "disco")]
+            Contents::Disco(list) => list.entries.len(),
             Contents::Slurm(slurm) => {
                 let filters = slurm.vrp_filters.len() + slurm.key_filters.len() + slurm.aspa_filters.len();
                 filters + slurm.vrps.len() + slurm.keys.len() + slurm.aspas.len()

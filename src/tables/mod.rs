@@ -66,6 +66,8 @@ pub struct Sources {
     sources: Vec<Source>,
     pins: Vec<(Asn, PublicKey)>,
     brake: BrakeSettings,
+    #[cfg(feature = "disco")]
+    registrars: routewarden_disco::Registrars,
     state_dir: Option<PathBuf>,
     ledger: StoredLedger,
     news: Arc<Notify>,
@@ -89,11 +91,24 @@ impl Sources {
 
     /// Before [`Sources::start`]: the VRPs that the copies gave at that time, if each source has one.
     pub fn earlier_vrps(&self, at: i64) -> Option<Arc<VrpTable>> {
-        let states: Vec<_> =
-            self.states().filter(|state| matches!(state.settings.kind, Kind::Vrps | Kind::Slurm)).collect();
-        let complete = states.iter().all(|state| state.loaded.is_some());
+        let states: Vec<_> = self
+            .states()
+            .filter(|state| matches!(state.settings.kind, Kind::Vrps | Kind::Slurm | Kind::Disco))
+            .collect();
+        let complete =
+            states.iter().all(|state| state.loaded.is_some() || state.settings.kind == Kind::Disco);
         let slurm_set = rpki::slurm_set(&states).ok().filter(|_| complete)?;
-        Some(rpki::merge(&states, &slurm_set, &[], Some(at)).vrps)
+        Some(self.merge_rpki(&states, &slurm_set, Some(at)).vrps)
+    }
+
+    fn merge_rpki(&self, sources: &[&SourceState], slurm_set: &[Arc<Contents>], now: Option<i64>) -> Rpki {
+        let merged = rpki::merge(sources, slurm_set, &self.pins, now);
+        #[cfg(feature = "disco")]
+        let merged = {
+            let additions = crate::disco::Additions::to(&merged.vrps, sources, &self.registrars, now);
+            merged.with(additions, slurm_set)
+        };
+        merged
     }
 
     /// Reads the files. Fails for one that is bad and has no good copy.
@@ -171,6 +186,8 @@ impl Sources {
         }
         old.into_iter().for_each(Source::remove_copy);
         (self.pins, self.brake) = (settings.pins.clone(), settings.brake);
+        #[cfg(feature = "disco")]
+        self.registrars.clone_from(&settings.registrars);
         (self.rpki_step.due, self.records_step.due) = (true, true);
     }
 
@@ -230,15 +247,16 @@ impl Sources {
     /// Returns whether the tables changed.
     fn merge(&mut self, now: Option<i64>) -> bool {
         let (started, mut changed) = (Instant::now(), false);
-        let (of_records, of_rpki): (Vec<_>, Vec<_>) = self
-            .sources
-            .iter()
-            .map(|source| &source.state)
-            .partition(|state| state.settings.kind == Kind::PathEnd);
+        let of_rpki = Vec::from_iter(
+            self.sources
+                .iter()
+                .map(|source| &source.state)
+                .filter(|state| state.settings.kind != Kind::PathEnd),
+        );
         if self.rpki_step.due && Self::is_complete(&of_rpki) {
             self.slurm_set = self.rpki_step.take(rpki::slurm_set(&of_rpki)).or(self.slurm_set.take());
             if let Some(slurm_set) = &self.slurm_set {
-                let mut new = rpki::merge(&of_rpki, slurm_set, &self.pins, now);
+                let mut new = self.merge_rpki(&of_rpki, slurm_set, now);
                 let old = self.rpki.as_ref();
                 let vrps_differ = differs(old.map(|old| &old.vrps), &mut new.vrps);
                 if vrps_differ && self.state_dir.is_some() {
@@ -246,13 +264,25 @@ impl Sources {
                 }
                 changed |= vrps_differ
                     | differs(old.map(|old| &old.stale), &mut new.stale)
+                    | differs(old.map(|old| &old.prefix_records), &mut new.prefix_records)
                     | differs(old.map(|old| &old.aspas), &mut new.aspas)
                     | differs(old.map(|old| &old.baseline), &mut new.baseline);
                 self.records_step.due |= differs(old.map(|old| &old.keys), &mut new.keys);
+                for source in
+                    self.sources.iter_mut().filter(|source| source.state.settings.kind == Kind::Disco)
+                {
+                    source.state.derived = new.from_disco.clone();
+                }
                 self.rpki = Some(new);
             }
             self.next_expiry = Some(Instant::now() + started.elapsed() * EXPIRY_SPACING);
         }
+        let of_records = Vec::from_iter(
+            self.sources
+                .iter()
+                .map(|source| &source.state)
+                .filter(|state| state.settings.kind == Kind::PathEnd),
+        );
         if let Some(rpki) =
             self.rpki.as_ref().filter(|_| self.records_step.due && Self::is_complete(&of_records))
             && let Some(mut new) =
@@ -282,10 +312,15 @@ impl Sources {
     /// The merged tables, once enough has loaded.
     pub fn tables(&self) -> Option<Tables> {
         let (rpki, records) = self.rpki.clone().zip(self.records.as_ref())?;
-        let stale = Stale { vrps: rpki.stale, path_end: records.stale.clone() };
+        let stale = Stale {
+            vrps: rpki.stale,
+            path_end: records.stale.clone(),
+            prefix_records: rpki.prefix_records.1,
+        };
         Some(Tables {
             vrps: rpki.vrps,
             path_end: records.table.clone(),
+            prefix_records: rpki.prefix_records.0.clone(),
             aspas: rpki.aspas,
             baseline: rpki.baseline,
             stale,

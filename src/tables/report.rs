@@ -6,7 +6,7 @@ use routewarden_core::Vrp;
 
 use super::{Contents, OnStale, SourceState, Sources};
 use crate::{
-    alarms::{AlarmKind, Alarms},
+    alarms::{AlarmKind, Alarms, some_of},
     input,
 };
 
@@ -26,6 +26,7 @@ pub fn provenance(sources: &[SourceState], vrp: &Vrp) -> (Vec<String>, Vec<Strin
                 anchors.extend(payload.anchors.name(entry.anchor).map(String::from));
             }
             Some(Contents::Slurm(slurm)) if slurm.vrps.contains(vrp) => {}
+            Some(_) if source.derived.contains(vrp) => {}
             _ => continue,
         }
         names.push(source.settings.name.clone());
@@ -69,6 +70,9 @@ impl Sources {
             )
         });
         alarms.replace(AlarmKind::Brake, brakes);
+        let contradicted = self.rpki.as_ref().and_then(|rpki| some_of(rpki.contradicted.iter()));
+        let message = contradicted.map(|vrps| format!("the RPKI contradicts {vrps}; the RPKI decides"));
+        alarms.set(AlarmKind::Disagreement, "DISCO", message);
         let refused = self.records.iter().flat_map(|records| &records.refused);
         alarms.replace(
             AlarmKind::RecordRefused,

@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use routewarden_core::{Asn, AspaTable, Baseline, Prefix, Vrp, VrpTable};
+use routewarden_core::{Asn, AspaTable, Baseline, Prefix, PrefixRecords, Vrp, VrpTable};
 use routewarden_signed::{Keys, PublicKey};
 
 use super::{Contents, Payload, SourceState};
@@ -20,6 +20,11 @@ pub struct Rpki {
     pub aspas: Arc<AspaTable>,
     pub keys: Arc<Keys>,
     pub baseline: Arc<Baseline>,
+    /// DISCO's records, and whether they are stale.
+    pub prefix_records: Arc<(Arc<PrefixRecords>, bool)>,
+    /// Those of `vrps` that DISCO gives, and those of its own that the RPKI contradicts.
+    pub from_disco: Arc<VrpTable>,
+    pub contradicted: Vec<Vrp>,
     /// The last second in which all of this holds.
     pub good_until: Option<i64>,
 }
@@ -88,6 +93,30 @@ pub fn merge(
             sources.iter().filter_map(|source| source.in_use()?.baseline()).flatten().copied().collect(),
         ),
         good_until: expiries.filter(|expires| is_current(*expires)).min().map(|expires| expires.0.into()),
+        ..Rpki::default()
+    }
+}
+
+#[cfg(feature = "disco")]
+impl Rpki {
+    /// Adds what DISCO says of the routes that no VRP covers. SLURM's filters apply to it too.
+    pub fn with(mut self, additions: crate::disco::Additions, slurm_set: &[Arc<Contents>]) -> Rpki {
+        let slurms: Vec<&Slurm> = slurm_set.iter().filter_map(|contents| contents.slurm()).collect();
+        let filtered = merge_vrps(&[&Payload::of(additions.vrps.clone())], &slurms, |_| true);
+        let added = || filtered.as_slice().iter().filter(|vrp| additions.vrps.contains(vrp));
+        let joined =
+            |table: &VrpTable| Arc::new(table.as_slice().iter().copied().chain(added().copied()).collect());
+        if added().next().is_some() {
+            (self.vrps, self.from_disco) = (joined(&self.vrps), joined(&VrpTable::default()));
+            if additions.stale {
+                self.stale = joined(&self.stale);
+            }
+        }
+        let is_stale = additions.stale && !additions.records.0.is_empty();
+        self.prefix_records = Arc::new((Arc::new(additions.records), is_stale));
+        self.contradicted = additions.contradicted;
+        self.good_until = self.good_until.into_iter().chain(additions.good_until).min();
+        self
     }
 }
 

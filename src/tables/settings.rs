@@ -27,6 +27,7 @@ keywords! {
         PathEnd = "path-end",
         Slurm = "slurm",
         Baseline = "baseline",
+        Disco = "disco",
     }
 }
 
@@ -54,6 +55,8 @@ pub struct TableSettings {
     /// Keys that may sign path-end records, beside those of the RPKI.
     pub pins: Vec<(Asn, PublicKey)>,
     pub brake: BrakeSettings,
+    #[cfg(feature = "disco")]
+    pub registrars: routewarden_disco::Registrars,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -198,7 +201,9 @@ fn locate(text: &str, kind: Kind) -> Result<Location> {
         (_, Kind::Vrps) => {
             bail!("give a file, or a URL that begins with rtr://, rtrs://, https:// or http://")
         }
-        (_, Kind::PathEnd) => bail!("give a file, or a URL that begins with https:// or http://"),
+        (_, Kind::PathEnd | Kind::Disco) => {
+            bail!("give a file, or a URL that begins with https:// or http://")
+        }
     }
 }
 

@@ -10,6 +10,7 @@ use std::{
 };
 
 use anyhow::Result;
+use routewarden_core::VrpTable;
 use tokio::sync::Notify;
 
 use super::{
@@ -40,6 +41,8 @@ pub struct SourceState {
     pub addresses: BTreeSet<IpAddr>,
     /// What it has dropped, and the brake keeps in force.
     pub braked: Vec<Braked>,
+    /// For a DISCO repository: the VRPs that come of all such.
+    pub derived: Arc<VrpTable>,
 }
 
 impl SourceState {
@@ -102,6 +105,7 @@ impl Source {
                 stale: false,
                 addresses,
                 braked,
+                derived: Arc::default(),
             },
             feed: Feed::start(settings, news),
             copy,
@@ -147,6 +151,13 @@ impl Source {
                     }
                 }
             }
+        }
+        if fresh
+            .take_if(|new| state.loaded.as_ref().is_some_and(|old| new.contents.rewrites(&old.contents)))
+            .is_some()
+        {
+            state.error =
+                Some(format!("{}: the list has been rewritten, and it may only grow", state.settings.name));
         }
         let mut changed = fresh.is_some_and(|fresh| self.take(fresh, brake));
         changed |= self.let_through(|braked| now.is_some_and(|now| braked.since + brake.seconds <= now)) > 0;

@@ -98,12 +98,20 @@ impl Judge {
     }
 
     /// Whether the guard may refuse a route with this verdict.
-    pub fn is_guarded(&self, prefix: Prefix, verdict: &Verdict) -> bool {
+    pub fn is_guarded(&self, prefix: Prefix, route: &Views, verdict: &Verdict) -> bool {
         let refused_by_rov = verdict.is_rejected_by_rov(&self.settings.policy) && verdict.exception.is_none();
         let too_long = || self.tables.as_ref().is_some_and(|tables| tables.guard_vrps().is_too_long(prefix));
+        let refuted_by_an_as = || {
+            let known = self.tables.as_ref().zip(route.judged());
+            known.is_some_and(|(tables, (path, _))| {
+                tables.path_end.refute(prefix, path, self.settings.policy.depth).is_some()
+            })
+        };
         match self.settings.guard {
             GuardReach::Nothing => false,
-            _ if verdict.path_end == PathEnd::Invalid => verdict.action == Action::Reject,
+            _ if verdict.path_end == PathEnd::Invalid && refuted_by_an_as() => {
+                verdict.action == Action::Reject
+            }
             GuardReach::LengthAndPath => refused_by_rov && too_long(),
             GuardReach::Everything => refused_by_rov,
         }
@@ -115,7 +123,7 @@ impl Judge {
         let source = self.source(route.key, path);
         // Where the guard acted, the operator's policy never ran, and the neighbour's entry decides.
         let importable =
-            route.imported.is_some() || (!source.filtered && self.is_guarded(prefix, &route.verdict));
+            route.imported.is_some() || (!source.filtered && self.is_guarded(prefix, route, &route.verdict));
         let (&Stored { verdict, excepted, .. }, &Views { key, withdrawn, .. }) = (route, &*route.views);
         Some(Route {
             key,

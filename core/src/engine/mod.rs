@@ -35,7 +35,9 @@ use self::{
     rib::{Interner, Packer, Routes, Stored, Views},
     settle::{Cover, Suspect},
 };
-use crate::{Action, Attributes, Override, Prefix, RouteKey, Tables, Underlay, Verdict};
+use crate::{
+    Action, Attributes, Override, Prefix, RouteKey, Tables, Underlay, Verdict, sorted::changed_keys,
+};
 
 /// The routes of one router, and what should be injected into it.
 pub struct Engine {
@@ -161,6 +163,12 @@ impl Engine {
                     self.rejudge(&before, covered);
                 }
             }
+        }
+        let answered = changed_keys(&old.rover.0, &tables.rover.0).map(|prefix| prefix..=prefix);
+        let bound = changed_keys(&old.prefix_records.0, &tables.prefix_records.0).map(Prefix::subtree);
+        for prefixes in answered.chain(bound) {
+            let routes = Self::find(self.rib.range(prefixes), |_| true);
+            self.rejudge(&before, routes);
         }
         let origins: BTreeSet<_> =
             old.path_end.changes(&tables.path_end).chain(old.aspas.changes(&tables.aspas)).collect();
@@ -362,8 +370,8 @@ impl Engine {
             let Some(route) = self.stored(prefix, key) else { continue };
             let verdict = self.judge.verdict(prefix, route);
             let newly_admissible = Stored::is_admissible(&verdict) && !Stored::is_admissible(&route.verdict);
-            let guard_moved =
-                self.judge.is_guarded(prefix, &verdict) != before.is_guarded(prefix, &route.verdict);
+            let guard_moved = self.judge.is_guarded(prefix, route, &verdict)
+                != before.is_guarded(prefix, route, &route.verdict);
             // A changed session can alter where a route is from, and leave its verdict the same.
             let route = Stored { verdict, ..route.clone() };
             if newly_admissible || guard_moved {

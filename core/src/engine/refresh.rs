@@ -22,7 +22,7 @@ impl Staleness {
     }
 
     pub fn note_arrival(&mut self, prefix: Prefix, route: &Stored) {
-        let was_guarded = |judge: &Judge| judge.is_guarded(prefix, &judge.verdict(prefix, route));
+        let was_guarded = |judge: &Judge| judge.is_guarded(prefix, route, &judge.verdict(prefix, route));
         if Stored::is_admissible(&route.verdict) && self.earlier.iter().any(was_guarded) {
             self.note(prefix, route.key);
         }
@@ -67,7 +67,7 @@ impl Engine {
 
     fn is_stale(&self, prefix: Prefix, route: &Stored) -> bool {
         match route.imported {
-            Some(_) => self.judge.is_guarded(prefix, &route.verdict),
+            Some(_) => self.judge.is_guarded(prefix, route, &route.verdict),
             None => Stored::is_admissible(&route.verdict),
         }
     }

@@ -1,5 +1,7 @@
 //! What the engine can tell an operator.
 
+use std::ops::Bound;
+
 use super::{Engine, Session, rib::Stored};
 use crate::{Action, Asn, Prefix, RouteKey, Rov, SessionId};
 
@@ -45,6 +47,19 @@ impl Engine {
             .flat_map(|(prefix, routes)| routes.iter().filter_map(|route| self.origination(*prefix, route)))
     }
 
+    /// From `start` on, each prefix that has a route, with the outcomes of its routes.
+    pub fn outcomes(
+        &self,
+        start: Bound<Prefix>,
+    ) -> impl Iterator<Item = (Prefix, impl Iterator<Item = (Option<Asn>, Rov)>)> {
+        let outcome = |route: &Stored| {
+            Some((self.judge.settings.policy.origin_of(route.judged()?.0), route.verdict.rov))
+        };
+        self.rib
+            .range((start, Bound::Unbounded))
+            .map(move |(prefix, routes)| (*prefix, routes.iter().filter_map(outcome)))
+    }
+
     /// The routes that are accepted and not-found, in the order of their prefixes.
     pub fn not_found(&self) -> impl Iterator<Item = Origination> {
         let counts = |route: &&Stored| {
@@ -59,7 +74,7 @@ impl Engine {
 
     fn origination(&self, prefix: Prefix, route: &Stored) -> Option<Origination> {
         let (path, _) = route.judged()?;
-        let origin = if path.is_local() { Some(self.judge.settings.policy.asn) } else { path.origin() };
+        let origin = self.judge.settings.policy.origin_of(path);
         Some(Origination { prefix, origin, imported: route.imported.is_some() })
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Destination, Hole, Route, Rules, destination::installed, plain::copy};
+use super::{Destination, Hole, Route, Rules, destination::installed};
 use crate::{Learned, Marks, Override, Reroute, RouteKey, Rule, Version};
 
 /// The holes under one cover. Like holes are counted together, so that the choice costs the same
@@ -83,7 +83,7 @@ impl Rules<'_> {
         } else {
             return None;
         };
-        copy(cover, selected, Marks::TAINTED.when(taint), rule, cover.best()?.source.neighbor)
+        self.copy(cover, selected, Marks::TAINTED.when(taint), rule, cover.best()?.source.neighbor)
     }
 
     /// The route that takes a hole's traffic in place of the selected one.

@@ -156,8 +156,7 @@ impl Rules<'_> {
     }
 
     fn is_refuted(&self, prefix: Prefix, route: &Route) -> bool {
-        let refutation = self.tables.path_end.refute(prefix, &route.path, self.policy.depth);
-        refutation.is_some_and(|refutation| !self.tables.stale.path_end.contains(&refutation.witness()))
+        self.tables.refute(self.policy, prefix, &route.path).is_some_and(|(_, stale)| !stale)
     }
 
     /// Why ROV++ may not act on a prefix at all.

@@ -1,20 +1,15 @@
 //! The commands that need a private key: `keygen`, `sign` and `withdraw`.
 
-use std::{
-    fs::OpenOptions,
-    io::Write,
-    os::unix::fs::OpenOptionsExt,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Error, Result, ensure};
 use jiff::Timestamp;
 use routewarden_core::Asn;
 use routewarden_signed::{Document, SigningKey, Statement};
 
-use super::{draft::read_plain, publish::Repositories};
+use super::draft::read_plain;
 use crate::{
-    commands::output,
+    commands::{key_files, output, repository::Repositories},
     input::{self, Span},
 };
 
@@ -69,15 +64,7 @@ pub fn keygen(args: KeygenArgs) -> Result<()> {
         (stem.with_added_extension("pub"), key.public_pem(), 0o644),
         (stem.with_added_extension("csr"), key.certificate_request(args.asn)?, 0o644),
     ];
-    for (path, ..) in &files {
-        ensure!(!path.exists(), "{} exists already: choose another name with --out", path.display());
-    }
-    for (path, text, mode) in &files {
-        let file = OpenOptions::new().write(true).create_new(true).mode(*mode).open(path);
-        let written =
-            file.and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()));
-        written.with_context(|| format!("cannot write {}", path.display()))?;
-    }
+    key_files::create(&files)?;
     let [private, _, request] = files.map(|(path, ..)| path.display().to_string());
     eprintln!(
         "Keep {private} secret. Give {request} to your RPKI CA, or have others pin the key in their policy:"

@@ -46,6 +46,7 @@ pub struct Peering {
     pub source: IpAddr,
     /// The AS that we speak as: the router's own for iBGP.
     pub asn: Asn,
+    /// Empty for none.
     pub password: String,
 }
 
@@ -155,7 +156,9 @@ async fn establish(peering: &Peering) -> Result<(Reader, OwnedWriteHalf, Open, O
     socket
         .bind((peering.source, 0).into())
         .with_context(|| format!("cannot use the address {}", peering.source))?;
-    md5::sign(&socket, peering.router.ip(), &peering.password).context("cannot set the TCP-MD5 key")?;
+    if !peering.password.is_empty() {
+        md5::sign(&socket, peering.router.ip(), &peering.password).context("cannot set the TCP-MD5 key")?;
+    }
     socket.set_nodelay(true)?;
     let (socket, mut writer) = socket.connect(peering.router).await?.into_split();
     let ours = Open {

@@ -38,7 +38,7 @@ impl Station {
             let owner_fits =
                 || !from.ip().is_loopback() || owner(from, &socket).is_some_and(|user| users.contains(&user));
             if from.ip().to_canonical() == self.router && owner_fits() {
-                return Ok(Connection { socket, buffer: BytesMut::new(), reader: Reader::new(quirks) });
+                return Ok(Connection::over(socket, quirks));
             }
             tracing::warn!("refused a BMP connection from {from}, which is not the router");
         }
@@ -80,6 +80,10 @@ pub struct Connection {
 }
 
 impl Connection {
+    pub fn over(socket: TcpStream, quirks: Quirks) -> Self {
+        Connection { socket, buffer: BytesMut::new(), reader: Reader::new(quirks) }
+    }
+
     /// Waits for more of the feed, and returns what the whole messages in it say. Cancelling loses nothing.
     pub async fn next(&mut self) -> Result<Vec<Report>> {
         self.buffer.reserve(1 << 17);

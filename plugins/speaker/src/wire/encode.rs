@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use routewarden_core::{Asn, Attributes, Family, Prefix};
 
-use super::{HEADER, LONGEST, UPDATE, afi_safi, attribute, code, message, put_attribute};
+use super::{HEADER, LONGEST, UPDATE, afi_safi, code, find_attribute, message, put_attribute};
 
 const OPTIONAL_TRANSITIVE: u8 = code::OPTIONAL | code::TRANSITIVE;
 
@@ -54,8 +54,7 @@ pub fn end_of_rib(family: Family) -> Bytes {
 
 /// Adds OTC (RFC 9234), unless the route has it. Routers with roles then keep it from peers and providers.
 pub fn with_only_to_customer(route: Attributes, asn: Asn) -> Attributes {
-    let mut rest = &route.other[..];
-    if std::iter::from_fn(|| attribute(&mut rest).ok()).any(|(_, kind, _)| kind == code::ONLY_TO_CUSTOMER) {
+    if find_attribute(&route.other, code::ONLY_TO_CUSTOMER).is_some() {
         return route;
     }
     let mut other = route.other.to_vec();

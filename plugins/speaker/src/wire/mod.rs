@@ -99,6 +99,13 @@ fn attribute<'a>(bytes: &mut &'a [u8]) -> Result<(u8, u8, &'a [u8])> {
     Ok((flags, kind, counted(bytes, if flags & code::EXTENDED == 0 { 1 } else { 2 }, "an attribute")?))
 }
 
+/// The value of the first attribute of a type, among some in wire form.
+pub fn find_attribute(mut attributes: &[u8], wanted: u8) -> Option<&[u8]> {
+    std::iter::from_fn(|| attribute(&mut attributes).ok())
+        .find(|(_, kind, _)| *kind == wanted)
+        .map(|found| found.2)
+}
+
 fn put_attribute(out: &mut Vec<u8>, flags: u8, kind: u8, value: &[u8]) {
     match u8::try_from(value.len()) {
         Ok(length) => out.extend([flags & !code::EXTENDED, kind, length]),
