@@ -62,7 +62,7 @@ def run(network: Network, speaker: type[Router]) -> None:
         eventually(lambda: set(customer.table), passed_on)
         eventually(lambda: probe.follow([node], "8.1.1.1", [honest.node, fooled.node])[node], way)
 
-    sidecar.policy = {"tables": {}, "rover": {"resolver": RESOLVER, "anchor": ANCHOR}}
+    sidecar.policy = {"tables": {"vrps": []}, "rover": {"resolver": RESOLVER, "anchor": ANCHOR}}
     star.start_router()
     sidecar.start()
     sidecar.wait_until_ready()

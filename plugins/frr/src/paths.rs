@@ -22,8 +22,23 @@ pub fn family_word(family: Family) -> &'static str {
 }
 
 pub async fn show(vty: &mut Vty, prefix: Prefix) -> Result<Vec<Path>> {
-    let reply = vty.ask(&format!("show bgp {} unicast {prefix} json", family_word(prefix.family()))).await?;
-    Ok(parse(&reply.unwrap_or_default()))
+    Ok(parse(&ask(vty, prefix).await?))
+}
+
+async fn ask(vty: &mut Vty, prefix: Prefix) -> Result<String> {
+    Ok(vty
+        .ask(&format!("show bgp {} unicast {prefix} json", family_word(prefix.family())))
+        .await?
+        .unwrap_or_default())
+}
+
+/// Whether bgpd has stored an announcement or a withdrawal without acting on it.
+pub async fn is_left_undone(vty: &mut Vty, prefix: Prefix) -> Result<bool> {
+    let reply = ask(vty, prefix).await?;
+    let destination: Value = serde_json::from_str(&reply).unwrap_or_default();
+    let is_removed =
+        destination["paths"].as_array().into_iter().flatten().any(|path| path["removed"] == true);
+    Ok(is_removed || is_selection_due(&parse(&reply)))
 }
 
 pub fn parse(reply: &str) -> Vec<Path> {

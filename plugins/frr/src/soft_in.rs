@@ -2,9 +2,10 @@
 //!
 //! While FRR 8.4 and 10.3 filter one neighbour's routes again, they store the changes of the others
 //! without acting on them. So the prefixes that change meanwhile are noted, and cleared afterwards.
+//! Our own changes are looked up as well, since the operator may start a reset that we do not expect.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     time::{Duration, Instant},
 };
@@ -13,12 +14,18 @@ use anyhow::Result;
 use routewarden_core::Prefix;
 use routewarden_speaker::{bmp::Feed, wire::Update};
 
-use crate::{feed::SharedFeed, paths::family_word, vty::Vty};
+use crate::{
+    feed::SharedFeed,
+    paths::{self, family_word},
+    vty::Vty,
+};
 
 /// A soft reset that is under way repeats far more routes than this in a second.
 const BUSY: usize = 100;
 /// So many prefixes are cleared in a moment.
 const FEW: usize = 1000;
+/// bgpd has read a change of ours by then.
+const READ_BY: Duration = Duration::from_secs(1);
 /// Far longer than a soft reset of a full table takes.
 const LONGEST: Duration = Duration::from_secs(300);
 
@@ -37,12 +44,25 @@ pub struct SoftIn {
     repeated: usize,
     /// How many were unmonitored a second ago. Some never are monitored.
     backlog: usize,
+    /// Our changes that bgpd is not known to have acted on, and when each was sent.
+    ours: BTreeMap<Prefix, Instant>,
 }
 
 impl SoftIn {
     pub fn expect(&mut self, within: Duration, neighbors: impl IntoIterator<Item = IpAddr>) {
         self.expected.extend(neighbors);
         self.not_over_before = self.not_over_before.max(Some(Instant::now() + within));
+    }
+
+    pub fn note_ours(&mut self, prefixes: impl IntoIterator<Item = Prefix>) {
+        self.ours.extend(prefixes.into_iter().map(|prefix| (prefix, Instant::now())));
+    }
+
+    /// Our changes that are due for a look, while no reset is expected.
+    fn take_ours(&mut self) -> Vec<Prefix> {
+        let is_calm = self.not_over_before.is_none();
+        let due = self.ours.extract_if(.., |_, sent| is_calm && sent.elapsed() >= READ_BY);
+        due.map(|(prefix, _)| prefix).take(FEW).collect()
     }
 
     pub fn note(&mut self, neighbor: IpAddr, feed: Feed, update: &Update) {
@@ -87,11 +107,13 @@ impl SoftIn {
         if overdue.is_none_or(|overdue| busy && overdue < LONGEST) {
             return BTreeSet::new();
         }
-        let SoftIn { changed, reset, .. } = std::mem::take(self);
+        let SoftIn { changed, reset, ours, .. } = std::mem::take(self);
         changed
             .into_iter()
             .filter(|(_, sender)| reset.iter().any(|other| other != sender))
             .map(|(prefix, _)| prefix)
+            // A reset of a neighbour whose routes are all denied leaves no sign.
+            .chain(ours.into_keys())
             .collect()
     }
 }
@@ -100,7 +122,14 @@ impl SoftIn {
 pub async fn repair(feed: SharedFeed, mut vty: Vty) -> Result<()> {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        let changed = feed.lock().soft_in.take_if_over();
+        let mut changed = feed.lock().soft_in.take_if_over();
+        let ours = feed.lock().soft_in.take_ours();
+        for prefix in ours {
+            if paths::is_left_undone(&mut vty, prefix).await? {
+                changed.insert(prefix);
+                feed.lock().soft_in.note_ours([prefix]);
+            }
+        }
         for prefix in changed {
             _ = vty
                 .ask(&format!("clear bgp {} unicast prefix {prefix}", family_word(prefix.family())))
@@ -112,6 +141,14 @@ pub async fn repair(feed: SharedFeed, mut vty: Vty) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_change_of_ours_just_before_a_reset_is_cleared_after_it() {
+        let (mut soft_in, prefix) = (SoftIn::default(), "10.0.0.0/24".parse().unwrap());
+        soft_in.note_ours([prefix]);
+        soft_in.expect(Duration::ZERO, []);
+        assert_eq!(Vec::from_iter(soft_in.take_if_over()), [prefix]);
+    }
 
     #[test]
     fn only_changes_during_another_neighbours_reset_are_cleared() {

@@ -446,6 +446,7 @@ impl Speaker for Connection {
                 (*prefix, injection.as_ref().map(|injection| route(prefix, injection)))
             })
             .collect();
+        self.feed.lock().soft_in.note_ours(changes.iter().map(|(prefix, _)| *prefix));
         self.session.as_mut().context("there is no BGP session")?.announce(routes).await
     }
 
