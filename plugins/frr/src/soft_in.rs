@@ -11,14 +11,10 @@ use std::{
 };
 
 use anyhow::Result;
-use routewarden_core::Prefix;
+use routewarden_core::{Family, Prefix};
 use routewarden_speaker::{bmp::Feed, wire::Update};
 
-use crate::{
-    feed::SharedFeed,
-    paths::{self, family_word},
-    vty::Vty,
-};
+use crate::{feed::SharedFeed, paths, vty::Vty};
 
 /// A soft reset that is under way repeats far more routes than this in a second.
 const BUSY: usize = 100;
@@ -131,9 +127,9 @@ pub async fn repair(feed: SharedFeed, mut vty: Vty) -> Result<()> {
             }
         }
         for prefix in changed {
-            _ = vty
-                .ask(&format!("clear bgp {} unicast prefix {prefix}", family_word(prefix.family())))
-                .await?;
+            // The IPv4 form takes no family.
+            let family = if prefix.family() == Family::Ipv4 { "" } else { "ipv6 unicast " };
+            vty.text(&format!("clear bgp {family}prefix {prefix}")).await?;
         }
     }
 }
