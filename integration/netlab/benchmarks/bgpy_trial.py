@@ -43,7 +43,9 @@ def main(file: Path, victim: int, attacker: int) -> None:
         engine.run(propagation_round=0, scenario=scenario)
         outcomes = ASGraphAnalyzer(engine=engine, scenario=scenario).analyze()[Plane.DATA.value]
         times.append(time.process_time() - started)
-    counts = Counter(NAMES.get(outcome, "other") for outcome in outcomes.values())
+    # BGPy also makes an AS of each exchange that a comment names, even if it has no link.
+    linked = [outcome for asn, outcome in outcomes.items() if graph.as_dict[asn].neighbors]
+    counts = Counter(NAMES.get(outcome, "other") for outcome in linked)
     print(json.dumps({"seconds": min(times), "counts": counts}))
 
 
