@@ -25,7 +25,7 @@ demo:
 # The lab takes the binary that `cargo test` built. `cargo build` would compile another.
 test: export ROUTEWARDEN = $(abspath $(or $(CARGO_TARGET_DIR),target))/debug/routewarden
 test:
-	@integration/tools build lab test dns browser gobgp bird frr gobgp:sid
+	@integration/tools build lab test dns rpki browser gobgp bird frr gobgp:sid
 	cargo test --workspace
 	integration/lab test --speaker gobgp
 	integration/lab test --speaker bird $(PER_DAEMON)

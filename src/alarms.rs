@@ -43,6 +43,13 @@ keywords! {
         RoverDown = "rover-down",
         RoverUnknown = "rover-unknown",
         RoverDelegation = "rover-delegation",
+        MissingInformation = "missing-information",
+        BadKeyRollover = "bad-key-rollover",
+        InvalidSyntax = "invalid-syntax",
+        ChildTooBroad = "child-too-broad",
+        UnilateralRevocation = "unilateral-revocation",
+        GlobalInconsistency = "global-inconsistency",
+        AuditFailed = "audit-failed",
     }
 }
 
@@ -76,6 +83,12 @@ impl AlarmKind {
             RoverUnknown | RoverDelegation => {
                 "check your resolver, then ask the zone's holder; if it was meant, run `routewarden release`"
             }
+            MissingInformation => "check that your validator can fetch from that authority",
+            BadKeyRollover | InvalidSyntax | ChildTooBroad | GlobalInconsistency => {
+                "tell that RPKI authority"
+            }
+            UnilateralRevocation => "ask the victim; if the revocation was right, run `routewarden release`",
+            AuditFailed => "remove the cause that the message gives, or correct [consent]",
             Paused => "run `routewarden resume`",
             WebhookFailed => "start the receiver, or correct `webhook` under [alarms]",
         }

@@ -55,7 +55,7 @@ pub fn documents(data: &[u8]) {
     _ = with_content(data, input::read_links).map(Graph::new);
 }
 
-/// ROVER's anchors and DNS replies; DISCO's lists, RPSL and vantage points.
+/// ROVER's anchors and DNS replies; DISCO's lists, RPSL and vantage points; RPKI objects and proofs.
 pub fn experimental(data: &[u8]) {
     #[cfg(all(fuzzing, feature = "rover"))]
     routewarden_rover::fuzz(data);
@@ -64,6 +64,16 @@ pub fn experimental(data: &[u8]) {
         with_content(data, crate::disco::read_list);
         _ = routewarden_disco::Registry::default().read(data);
         with_content(data, |name, content| input::read_observed(name, content, |_, _, _| {}));
+    }
+    #[cfg(feature = "consent")]
+    {
+        use routewarden_consent::{Anchor, Proof, Resources, decode};
+        ["a.cer", "a.crl", "a.mft", "a.roa"]
+            .into_iter()
+            .for_each(|name| _ = decode(name, data.to_vec().into()));
+        let text = String::from_utf8_lossy(data);
+        _ = (Anchor::parse("", &text), text.parse::<Resources>());
+        _ = serde_json::from_slice::<Proof>(data).map(|proof| proof.verify(&[]));
     }
     _ = data;
 }

@@ -5,6 +5,8 @@ mod alarms;
 mod allocator;
 mod api;
 mod commands;
+#[cfg(feature = "consent")]
+mod consent;
 #[cfg(feature = "disco")]
 mod disco;
 mod doctor;

@@ -59,6 +59,8 @@ pub struct PolicyFile {
     pub routers: Vec<RouterSettings>,
     #[cfg(feature = "rover")]
     pub rover: Option<crate::rover::Settings>,
+    #[cfg(feature = "consent")]
+    pub consent: Option<crate::consent::Settings>,
 }
 
 #[derive(Deserialize)]
@@ -93,6 +95,8 @@ struct Keys {
     rover: Option<Spanned<crate::rover::Keys>>,
     #[cfg(feature = "disco")]
     disco: Option<Spanned<crate::disco::Keys>>,
+    #[cfg(feature = "consent")]
+    consent: Option<Spanned<crate::consent::Settings>>,
 }
 
 #[derive(Deserialize)]
@@ -245,6 +249,11 @@ impl PolicyFile {
             rover: keys
                 .rover
                 .map(|rover| rover.get_ref().resolve(directory).with_context(|| place(rover.span())))
+                .transpose()?,
+            #[cfg(feature = "consent")]
+            consent: keys
+                .consent
+                .map(|consent| consent.get_ref().resolve(directory).with_context(|| place(consent.span())))
                 .transpose()?,
             path,
         })

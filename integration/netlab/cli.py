@@ -12,6 +12,7 @@ from pathlib import Path
 from . import (
     LabError,
     benchmarks,
+    consent,
     demo,
     disco,
     faults,
@@ -89,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     churn.add_argument("--minutes", type=_positive, default=30, metavar="N")
     add("rover", _rover, "run ROVER on signed reverse zones, and attack it")
     add("disco", _disco, "certify a key with DISCO, attack that, and stop a hijack with it")
+    add("consent", _consent, "revoke with and without consent, before rpki-client and a router")
     return parser
 
 
@@ -174,6 +176,11 @@ def _disco(options: argparse.Namespace) -> int:
     return _in_network(lambda network: disco.run(network, options.speaker))
 
 
+def _consent(options: argparse.Namespace) -> int:
+    tools.prepare([options.speaker.kind], "rpki")
+    return _in_network(lambda network: consent.run(network, options.speaker))
+
+
 def _in_network(work: Callable[[Network], None]) -> int:
     def run(scratch: Path) -> int:
         try:
@@ -202,7 +209,7 @@ def _test(options: argparse.Namespace) -> int:
     try:
         # Some tests mix the daemons. BIRD and FRR of another suite would need root.
         others = ["gobgp"] if os.environ.get("LAB_SUITE") else ["gobgp", "bird", "frr"]
-        tools.prepare([options.speaker.kind, *others], "test", "dns")
+        tools.prepare([options.speaker.kind, *others], "test", "dns", "rpki")
     except tools.UnavailableError as error:
         print(f"lab: tests skipped: {error}", file=sys.stderr)
         return 0

@@ -94,10 +94,12 @@ def prepare(kinds: Iterable[str], *needs: str, release: bool = False) -> None:
 def build_benchmarks() -> None:
     for name in ("lookup", "engine"):
         _benchmarks[name] = _build("--release", "--package=routewarden-core", f"--bench={name}")
+    # The workspace's features, so that nothing is compiled again.
+    _benchmarks["repository"] = _build("--release", "--workspace", "--bench=repository")
 
 
 def benchmark(name: str) -> str:
-    """A program of `core/benches`, after `build_benchmarks`."""
+    """A program of a crate's `benches`, after `build_benchmarks`."""
     return _benchmarks[name]
 
 
@@ -123,4 +125,6 @@ def _build(*options: str) -> str:
     if built.returncode != 0:
         raise LabError("could not build routewarden")
     messages = map(json.loads, built.stdout.splitlines())
-    return str(next(message["executable"] for message in messages if message.get("executable")))
+    wanted = options[-1].partition("=")[2] if "=" in options[-1] else "routewarden"
+    programs = (each for each in messages if each.get("executable"))
+    return str(next(each["executable"] for each in programs if each["target"]["name"] == wanted))

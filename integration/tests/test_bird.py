@@ -57,3 +57,12 @@ def test_holes_come_and_go_while_the_guard_logs_what_it_refuses(bench, p):
     bench.expect_way(p.hole, bench.upstream)
     logged = f"routewarden refuses {p.hole}" in (bench.router.node.directory / bird.LOG).read_text()
     assert logged == bench.router.version().startswith("2.")
+
+
+def test_bird_reads_a_guard_of_80000_records_without_standing_still(bench, p):
+    records = [{"origin": 100_000 + number, "neighbors": [7]} for number in range(80_000)]
+    bench.sidecar.write_path_end(records)
+    bench.start()
+    bench.upstream.announce(p.outside, ATTACKER, 179_999)
+    bench.settle()
+    assert bench.updates()[bench.customer] == []

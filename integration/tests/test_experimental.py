@@ -1,9 +1,9 @@
-"""ROVER and DISCO, on real name servers and routers."""
+"""ROVER, DISCO and consent, on real name servers, validators and routers."""
 
 import json
 import time
 
-from netlab import disco, rover, tools
+from netlab import consent, disco, rover, tools
 from netlab.dns import ANCHOR, NSEC3, OPT_OUT, RESOLVER, ROOT, Dns, Zone
 from netlab.waiting import eventually
 
@@ -14,6 +14,10 @@ def test_rover_on_the_papers_figure_and_under_its_attacks(network, speaker):
 
 def test_disco_from_a_key_to_a_stopped_hijack(network, speaker):
     disco.run(network, speaker)
+
+
+def test_consent_before_rpki_client_and_a_router(network, speaker):
+    consent.run(network, speaker)
 
 
 def sro(name, origin, limit=0, activation=0):

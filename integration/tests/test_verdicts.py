@@ -266,8 +266,9 @@ def test_depref_uses_an_invalid_route_only_when_there_is_no_other(bench, p):
 
 def test_the_guard_holds_thousands_of_path_end_records(bench, p):
     # FRR shares them out by their last digits: two for those that end in 7, and one for the rest.
-    origins = [7, 17, 2917, 20]
-    numbers = {*range(1, 100), *range(7, 5000, 10)}
+    # Those that end in 3 share one list, and have more words than bgpd takes on a line.
+    origins = [7, 17, 2917, 20, 3803]
+    numbers = {*range(1, 100), *range(7, 5000, 10), *range(3, 3900, 10)}
     records = [{"origin": number, "neighbors": [5000 + number]} for number in numbers]
     bench.sidecar.write_path_end(records)
     bench.start()

@@ -19,7 +19,7 @@ pub fn status(shared: &Shared) -> pb::Status {
         Some(router_status(&router.name, &router.kind, &lock(states.get(&router.name)?)))
     });
     let (sources, holds) =
-        (lock(&shared.sources).iter().map(source_status).collect(), lock(&shared.book).holds.len());
+        (lock(&shared.sources).iter().map(source_status).collect(), lock(&shared.book).hold_count());
     pb::Status {
         ready: shared.is_ready(),
         asn: config.policy.asn.0,

@@ -188,9 +188,11 @@ impl pb::routewarden_server::Routewarden for Service {
     async fn list_holds(&self, request: Request<pb::ListHoldsRequest>) -> Reply<pb::ListHoldsResponse> {
         let (book, request) = (lock(&self.0.book).clone(), request.into_inner());
         let lasts = self.0.config.borrow().file.downgrades.hold.seconds();
+        let all = book.holds.iter().map(|(vrp, since)| (vrp, since + lasts));
+        let all = Vec::from_iter(all.chain(book.in_force.iter().map(|(vrp, until)| (vrp, *until))));
         let (holds, next_page_token) =
-            by_position(book.holds.iter(), request.page_size, &request.page_token, |(vrp, since)| {
-                messages::hold(vrp, since + lasts)
+            by_position(all.into_iter(), request.page_size, &request.page_token, |(vrp, until)| {
+                messages::hold(vrp, until)
             })?;
         Ok(Response::new(pb::ListHoldsResponse { holds, next_page_token }))
     }

@@ -4,6 +4,8 @@ mod baseline;
 mod check;
 mod cleanup;
 mod client;
+#[cfg(feature = "consent")]
+mod consent;
 mod control;
 mod diff;
 #[cfg(feature = "disco")]
@@ -84,6 +86,10 @@ pub enum Command {
     #[cfg(feature = "disco")]
     #[command(subcommand)]
     Disco(disco::Command),
+    /// Experimental: audit RPKI authorities, and run one that publishes consent
+    #[cfg(feature = "consent")]
+    #[command(subcommand)]
+    Consent(consent::Command),
     /// Write the man pages
     #[command(hide = true)]
     Man { directory: PathBuf },
@@ -129,6 +135,8 @@ impl Command {
             Command::Rover(command) => command.run(),
             #[cfg(feature = "disco")]
             Command::Disco(command) => command.run(),
+            #[cfg(feature = "consent")]
+            Command::Consent(command) => command.run(),
             Command::Janitor => block_on(routewarden_gobgp::run_janitor()),
         }
     }

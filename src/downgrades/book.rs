@@ -56,11 +56,21 @@ pub struct Book {
     /// The routes that each VRP allows are held, since that time.
     #[serde(with = "crate::stored::pairs")]
     pub holds: BTreeMap<Vrp, i64>,
+    /// VRPs that were removed without consent and stay in force, until that time.
+    #[serde(default, with = "crate::stored::pairs")]
+    pub in_force: BTreeMap<Vrp, i64>,
+    /// The alarms that put them there, so that none does so again after a release.
+    #[serde(default)]
+    pub causes: BTreeMap<String, i64>,
     /// Worst first.
     pub events: Vec<Event>,
 }
 
 impl Book {
+    pub fn hold_count(&self) -> usize {
+        self.holds.len() + self.in_force.len()
+    }
+
     /// The holds that a change starts, or starts again.
     pub(super) fn holds_for(&self, diff: &Diff, new: &VrpTable, stable: &Stable) -> Vec<Vrp> {
         let mut holds: Vec<Vrp> = diff.removed.iter().copied().filter(|vrp| !vrp.is_as0()).collect();
@@ -108,21 +118,25 @@ impl Book {
 
     pub(super) fn has_run_out(&self, settings: &Settings, now: i64) -> bool {
         self.holds.values().any(|since| since + settings.hold.seconds() <= now)
+            || self.causes.values().any(|until| *until <= now)
             || self.events.iter().any(|event| event.at + settings.alarm_seconds() <= now)
     }
 
     pub(super) fn expire(&mut self, settings: &Settings, now: i64) {
         self.holds.retain(|_, since| *since + settings.hold.seconds() > now);
+        self.in_force.retain(|_, until| *until > now);
+        self.causes.retain(|_, until| *until > now);
         self.events.retain(|event| event.at + settings.alarm_seconds() > now);
     }
 
     pub(super) fn release(&mut self, resource: Resource) -> (usize, usize) {
-        let before = (self.holds.len(), self.events.len());
+        let before = (self.hold_count(), self.events.len());
+        self.in_force.retain(|vrp, _| !resource.holds(vrp.prefix(), Some(vrp.asn())));
         self.holds.retain(|vrp, _| !resource.holds(vrp.prefix(), Some(vrp.asn())));
         self.events.retain_mut(|Event { range, watched, routes, .. }| {
             routes.retain(|(prefix, origin)| !resource.holds(*prefix, *origin));
             !routes.is_empty() || (*watched && !resource.holds(range.prefix, range.origin))
         });
-        (before.0 - self.holds.len(), before.1 - self.events.len())
+        (before.0 - self.hold_count(), before.1 - self.events.len())
     }
 }

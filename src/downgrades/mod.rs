@@ -16,7 +16,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use routewarden_core::{Action, Diff, Holds, Origination, Range, Resource, VrpTable};
+use routewarden_core::{Action, Diff, Holds, Origination, Range, Resource, Tables, VrpTable};
 
 pub use self::{
     book::{Book, Event},
@@ -43,6 +43,8 @@ pub struct Downgrades {
     census: Census,
     /// The VRPs that the next ones are compared with.
     vrps: Option<Arc<VrpTable>>,
+    /// The sources' VRPs and their stale ones, each with the table that adds those kept in force.
+    joined: [Option<(Arc<VrpTable>, Arc<VrpTable>)>; 2],
     /// The holds as last handed out, and the action that they were made for.
     holds: Option<(Action, Holds)>,
     /// Ranges that no router could be asked about yet, and since when.
@@ -60,6 +62,7 @@ impl Downgrades {
             book: Arc::new(stored::or_default(BOOK.read_json(&state_dir.join(BOOK.0)), "no route is held")),
             census: Census::open(state_dir),
             vrps: None,
+            joined: [None, None],
             holds: None,
             unmatched: None,
             save_at: None,
@@ -73,11 +76,42 @@ impl Downgrades {
 
     /// Gives the VRPs of the last run, with which the first of this one are compared.
     pub fn resume(&mut self, earlier: Option<Arc<VrpTable>>) {
-        self.vrps = earlier;
+        self.vrps = earlier.map(|vrps| self.with_kept(0, &vrps));
+    }
+
+    fn with_kept(&mut self, slot: usize, given: &Arc<VrpTable>) -> Arc<VrpTable> {
+        let kept = &self.book.in_force;
+        self.joined[slot].take_if(|(from, _)| kept.is_empty() || !Arc::ptr_eq(from, given));
+        if kept.is_empty() {
+            return given.clone();
+        }
+        let join =
+            || (given.clone(), Arc::new(given.as_slice().iter().chain(kept.keys()).copied().collect()));
+        self.joined[slot].get_or_insert_with(join).1.clone()
+    }
+
+    /// Keeps VRPs in force until a time, once for each cause. Only those count that we have, or
+    /// hold since their removal: none may come back that SLURM took out, say.
+    #[cfg(feature = "consent")]
+    pub fn keep_in_force(&mut self, cause: &str, vrps: &[routewarden_core::Vrp], until: i64) {
+        let Some(ours) =
+            self.vrps.clone().filter(|_| input::now() < until && !self.book.causes.contains_key(cause))
+        else {
+            return;
+        };
+        let known = Vec::from_iter(
+            vrps.iter()
+                .filter(|vrp| !vrp.is_as0() && (ours.contains(vrp) || self.book.holds.contains_key(vrp))),
+        );
+        let book = self.edit();
+        book.causes.insert(cause.into(), until);
+        book.in_force.extend(known.into_iter().map(|vrp| (*vrp, until)));
+        (self.joined, self.holds) = ([None, None], None);
     }
 
     /// Takes in the VRPs in force, before any router has them.
     pub fn compare(&mut self, new: &Arc<VrpTable>, settings: &Settings, routers: &Routers) {
+        let new = &self.with_kept(0, new);
         let old = self.vrps.replace(new.clone());
         if old.as_ref().is_some_and(|old| Arc::ptr_eq(old, new)) {
             return;
@@ -115,20 +149,28 @@ impl Downgrades {
             self.edit().record(&vrps, found.into_iter().filter(|event| !event.routes.is_empty()).collect());
         }
         if self.book.has_run_out(settings, now) {
-            let before = self.book.holds.len();
+            let before = (self.book.holds.len(), self.book.in_force.len());
             self.edit().expire(settings, now);
-            self.holds.take_if(|_| self.book.holds.len() != before);
+            if before != (self.book.holds.len(), self.book.in_force.len()) {
+                (self.joined, self.holds) = ([None, None], None);
+            }
         }
     }
 
     /// Ends the holds and the alarms that concern a prefix or an origin. Returns the number of each.
     pub fn release(&mut self, resource: Resource) -> (usize, usize) {
-        self.holds = None;
+        (self.joined, self.holds) = ([None, None], None);
         self.edit().release(resource)
     }
 
-    /// The holds on the VRPs last compared.
-    pub fn holds(&mut self, action: Action) -> Holds {
+    /// Adds the holds to the tables that were last compared. What is kept in force proves no hijack.
+    pub fn apply_to(&mut self, mut tables: Tables, action: Action) -> Tables {
+        tables.vrps = self.vrps.clone().unwrap_or(tables.vrps);
+        tables.stale.vrps = self.with_kept(1, &tables.stale.vrps);
+        Tables { holds: self.holds(action), ..tables }
+    }
+
+    fn holds(&mut self, action: Action) -> Holds {
         self.holds.take_if(|(made_for, _)| *made_for != action);
         let make = || {
             let held = Arc::new(self.book.holds.keys().copied().collect());

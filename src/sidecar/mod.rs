@@ -71,6 +71,8 @@ struct Supervisor {
     downgrades: Downgrades,
     #[cfg(feature = "rover")]
     rover: crate::rover::Follower,
+    #[cfg(feature = "consent")]
+    consent: crate::consent::Follower,
     controls: Controls,
     /// When to save the controls, if they have changed.
     save_controls: Option<Instant>,
@@ -136,6 +138,8 @@ pub async fn run(path: &Path) -> Result<()> {
         downgrades,
         #[cfg(feature = "rover")]
         rover: crate::rover::Follower::new(state_dir.path()),
+        #[cfg(feature = "consent")]
+        consent: crate::consent::Follower::new(state_dir.path()),
         controls,
         save_controls: None,
         rtr,
@@ -199,6 +203,13 @@ impl Supervisor {
         }
         let tables_changed = block_in_place(|| self.sources.poll(alarms));
         *lock(&self.shared.sources) = self.sources.states().cloned().collect();
+        #[cfg(feature = "consent")]
+        {
+            if tables_changed || policy_due {
+                self.consent.make_due();
+            }
+            self.consent.poll(self.file.consent.as_ref(), &mut self.downgrades, alarms);
+        }
         #[cfg(not(feature = "rover"))]
         let answers = Arc::default();
         #[cfg(feature = "rover")]

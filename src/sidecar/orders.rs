@@ -41,6 +41,9 @@ impl Supervisor {
             }
             Order::Release { resource, reply } => {
                 let (holds, alarms) = self.downgrades.release(resource);
+                // A VRP that was kept in force goes only now, which would start a hold of its own.
+                self.reload().await?;
+                self.downgrades.release(resource);
                 #[cfg(feature = "rover")]
                 let alarms = alarms + resource.prefix().map_or(0, |prefix| self.rover.release(prefix));
                 self.reply(reply, (holds, alarms)).await

@@ -47,11 +47,9 @@ impl Config {
             file: file.clone(),
             controls: controls.clone(),
             policy: controls.apply_to(&file.policy),
-            tables: sources.tables().map(|tables| Tables {
-                holds: downgrades.holds(file.policy.on_held),
-                rover,
-                ..tables
-            }),
+            tables: sources
+                .tables()
+                .map(|tables| Tables { rover, ..downgrades.apply_to(tables, file.policy.on_held) }),
             table_sources: sources.addresses().into_iter().chain(file.resolver()).collect(),
             rtr: rtr.server(),
         };

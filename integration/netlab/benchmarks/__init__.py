@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from ..router import Router
-from . import feed, offline, path_end, simulator
+from . import audit, feed, offline, path_end, simulator
 from .figures import Figure
 from .table import Table
 
@@ -19,6 +19,7 @@ OFFLINE: dict[str, Offline] = {
     "diff": offline.diff,
     "scale": offline.scale,
     "trial": simulator.measure,
+    "audit": audit.measure,
 }
 ON_ROUTERS: dict[str, OnRouter] = {"feed": feed.measure, "path-end": path_end.measure}
 NAMES = [*OFFLINE, *ON_ROUTERS]

@@ -117,6 +117,9 @@ fn path_end(table: &PathEndTable) -> Result<String> {
     if table.records().len() == 0 {
         return Ok(text);
     }
+    // BIRD 2.0.12 makes a symbol of each keyword in every branch, unless an outer scope has used
+    // it, and then searches them all. It would stand still for minutes on 40,000 records.
+    text += "if false then print net; else if false then reject;\n";
     text += "if delete(bgp_path, bgp_path.last).len > 0 then {\n  rw_before = delete(bgp_path, bgp_path.last).last;\n  case bgp_path.last {\n";
     for record in table.records() {
         write!(text, "    {}: ", record.origin.0)?;

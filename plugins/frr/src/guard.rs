@@ -22,6 +22,8 @@ const PREFIX: &str = "rw-guard-";
 const NAME: &str = "@NAME@";
 /// bgpd takes lines of 4,096 bytes. A line for each record would cost milliseconds a route.
 const LONGEST_PATTERN: usize = 3800;
+/// It takes 256 words on a line, and each space in a pattern starts one.
+const MOST_SPACES: usize = 200;
 const RECORDS_PER_LIST: usize = 400;
 /// The start of an AS number. A bar followed by a space would be taken for a pipe.
 const START: &str = "(^|[ ])";
@@ -132,10 +134,18 @@ fn write_map(name: &str, entries: Vec<Entry>, lines: &mut Vec<String>) {
 /// Lines of a list that match any of `alternatives` between `before` and `after`.
 fn list(action: &str, before: &str, alternatives: impl Iterator<Item = String>, after: &str) -> Vec<String> {
     let mut groups: Vec<String> = Vec::new();
+    let mut spaces = 0;
     for alternative in alternatives {
-        match groups.last_mut().filter(|group| group.len() + alternative.len() < LONGEST_PATTERN) {
+        let own = alternative.matches(' ').count();
+        spaces += own;
+        let fits =
+            |group: &&mut String| group.len() + alternative.len() < LONGEST_PATTERN && spaces <= MOST_SPACES;
+        match groups.last_mut().filter(fits) {
             Some(group) => group.extend(["|", &alternative]),
-            None => groups.push(alternative),
+            None => {
+                groups.push(alternative);
+                spaces = own;
+            }
         }
     }
     groups.into_iter().map(|group| format!("{action} {before}({group}){after}")).collect()

@@ -44,11 +44,15 @@ impl Vty {
                 ensure!(self.socket.read_buf(&mut reply).await? > 0, "bgpd has closed its vty socket");
                 if let Some((text, [0, 0, 0, status])) = reply.split_last_chunk::<4>() {
                     let text = String::from_utf8_lossy(text).into_owned();
-                    let shown: String = command.chars().take(80).collect();
+                    let shown = |line: &str| String::from_iter(line.chars().take(120));
                     return Ok(if *status == 0 {
                         Ok(text)
                     } else {
-                        Err(format!("bgpd refuses `{shown}`: {}", text.lines().next().unwrap_or_default()))
+                        Err(format!(
+                            "bgpd refuses `{}`: {}",
+                            shown(command),
+                            shown(text.lines().next().unwrap_or_default())
+                        ))
                     });
                 }
             }
