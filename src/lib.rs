@@ -20,6 +20,8 @@ mod offline;
 mod plugins;
 mod policy_file;
 mod progress;
+#[cfg(test)]
+mod promises;
 mod report;
 #[cfg(feature = "rover")]
 mod rover;

@@ -5,11 +5,10 @@ mod common;
 
 use std::{
     path::Path,
-    process::{Child, Stdio},
     time::{Duration, Instant},
 };
 
-use common::*;
+use common::{daemon::Daemon, *};
 use pb::attach_request::{EndOfRib, Hello, Message, Session, Update};
 use tokio_stream::StreamExt;
 use tonic::{
@@ -34,7 +33,7 @@ const VRPS: &str = "ASN,IP Prefix,Max Length,Trust Anchor\nAS1,10.0.0.0/16,24,ri
 struct Sidecar {
     scratch: Scratch,
     policy: String,
-    process: Child,
+    _daemon: Daemon,
 }
 
 impl Sidecar {
@@ -45,21 +44,14 @@ impl Sidecar {
             "policy.toml",
             format!("asn = 64500\nstate_dir = {state_dir:?}\n[tables]\nvrps = [\"vrps.csv\"]\n"),
         );
-        let process = program().args(["run", "--config", &policy]).stderr(Stdio::null()).spawn().unwrap();
-        Sidecar { scratch, policy, process }
+        let _daemon = Daemon::start(&["run", "--config", &policy], scratch.path("log"));
+        Sidecar { scratch, policy, _daemon }
     }
 
     async fn channel(&self) -> Channel {
         let socket = Path::new(&self.policy).with_file_name("state/api.sock");
         let endpoint = Endpoint::from_shared(format!("unix:{}", socket.display())).unwrap();
         eventually(async || endpoint.connect().await.ok()).await
-    }
-}
-
-impl Drop for Sidecar {
-    fn drop(&mut self) {
-        _ = self.process.kill();
-        _ = self.process.wait();
     }
 }
 

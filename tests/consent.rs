@@ -60,7 +60,8 @@ fn ripes_objects_verify_as_of_their_own_time() {
     // The certificates that ca1 lists are not at hand. They are asked for only once its manifest and CRL verify.
     let messages = audit("2019-04-06T12:00:00Z");
     assert!(messages.len() == 1 && messages[0].contains(".cer is missing"), "{messages:?}");
-    assert!(audit("2020-01-01T00:00:00Z")[0].contains("stale"));
+    let messages = audit("2020-01-01T00:00:00Z");
+    assert!(messages.len() == 2 && messages[1].contains("stale"), "{messages:?}");
 }
 
 #[test]
@@ -77,8 +78,8 @@ fn the_store_survives_a_kill_at_any_moment_and_damage_is_named() {
     ];
     let tal = scratch.file("ta.tal", ca(&init).text());
     ca(&init).assert_refused(&["already"]);
-    ca(&["roa", "--asn=1", "11.0.0.0/8"]).assert_refused(&["does not hold 11.0.0.0/8"]);
-    ca(&["roa", "--asn=1", "10.0.0.0/8-9"]).text();
+    ca(&["roa", "--origin=1", "11.0.0.0/8"]).assert_refused(&["does not hold 11.0.0.0/8"]);
+    ca(&["roa", "--origin=1", "10.0.0.0/8-9"]).text();
     let state = scratch.path("state");
     let audit = [
         "consent",
@@ -111,4 +112,39 @@ fn the_store_survives_a_kill_at_any_moment_and_damage_is_named() {
     assert!(stored.starts_with(b"routewarden audit 1 "));
     scratch.file("state/audit", &stored[..stored.len() / 2]);
     run(&audit, "").assert_refused(&["damaged", "move it away"]);
+}
+
+#[test]
+fn a_forced_revocation_is_proved_and_the_output_keeps_its_keys() {
+    let scratch = Scratch::new();
+    let consent = |line: &str, stdin: &str| {
+        let line = line.replace('@', &scratch.path(""));
+        run(&Vec::from_iter(["consent"].into_iter().chain(line.split(' '))), stdin)
+    };
+    let init = |name: &str, more: &str| {
+        consent(
+            &format!(
+                "ca init --state-dir=@{name} --uri=rsync://host/r/{name} --publish=@tree/host/r/{name}{more}"
+            ),
+            "",
+        )
+        .text()
+    };
+    scratch.file("ta.tal", init("ta", " --anchor=10.0.0.0/8"));
+    let grant = consent("ca issue --state-dir=@ta --resources=10.1.0.0/16 -", &init("child", "")).text();
+    consent("ca accept --state-dir=@child -", &grant).text();
+    consent("ca roa --state-dir=@child --origin=1 10.1.0.0/16", "").text();
+    let audit = || consent("audit --format=json --state-dir=@audit --tal=@ta.tal --repository=@tree", "");
+    assert_eq!(audit().text(), "");
+    consent("vrps --format=json --state-dir=@audit", "").keeps_keys("consent-vrps");
+    consent("export --state-dir=@audit", "").keeps_keys("consent-export");
+    let keys = consent("ca children --format=json --state-dir=@ta", "")
+        .keeps_keys("consent-ca-children")
+        .column("key");
+    consent(&format!("ca revoke --state-dir=@ta {}", keys[0]), "").assert_refused(&["consent is needed"]);
+    consent(&format!("ca revoke --state-dir=@ta --force {}", keys[0]), "").text();
+    let alarms = audit().keeps_keys("consent-audit").column("id");
+    let bundle = consent(&format!("proof --state-dir=@audit {}", alarms[0]), "").text();
+    let proven = consent("verify --format=json --tal=@ta.tal -", &bundle).keeps_keys("consent-verify");
+    assert_eq!(proven.column("kind"), ["unilateral-revocation"]);
 }

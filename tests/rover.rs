@@ -15,13 +15,13 @@ fn zone(options: &[&str], routes: &str) -> Outcome {
 fn a_zone_gets_its_own_prefixes_and_its_lock() {
     let routes = "129.82.64.0/18 7 12145\n129.82.0.0/16\n129.0.0.0/9 1\n";
     assert_eq!(
-        zone(&["--zone=82.129.in-addr.arpa", "--lock", "--asn=65536"], routes).text(),
+        zone(&["--zone=82.129.in-addr.arpa", "--lock", "--origin=65536"], routes).text(),
         "82.129.in-addr.arpa. IN TYPE65400 \\# 0 ; RLOCK\n\
          m.82.129.in-addr.arpa. IN TYPE65401 \\# 10 00010000000000000000 ; 129.82.0.0/16 AS65536\n\
          1.0.m.82.129.in-addr.arpa. IN TYPE65401 \\# 10 00002f71000000000000 ; 129.82.64.0/18 AS12145\n"
     );
-    zone(&[], routes).assert_refused(&["129.82.0.0/16", "--asn"]);
-    zone(&["--zone=9.in-addr.arpa", "--lock", "--asn=1"], routes).assert_refused(&["no prefix"]);
+    zone(&[], routes).assert_refused(&["129.82.0.0/16", "--origin"]);
+    zone(&["--zone=9.in-addr.arpa", "--lock", "--origin=1"], routes).assert_refused(&["no prefix"]);
 }
 
 #[test]

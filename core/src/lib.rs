@@ -36,7 +36,7 @@ pub use policy::{Holes, Neighbor, OnInvalid, Policy, Relationship, Reroute, Rovp
 pub use prefix::{Family, Prefix, PrefixError};
 pub use prefix_records::PrefixRecords;
 pub use resource::Resource;
-pub use route::{Attributes, COMMUNITY_ADMINISTRATOR, DEFAULT_LOCAL_PREF, LargeCommunity, Marks};
+pub use route::{Attributes, COMMUNITY_ADMINISTRATOR, LargeCommunity, Marks};
 pub use rover::{Rover, RoverTable};
 pub use rules::{Destination, Route, RouteKey, Rules, SessionId, Spared};
 pub use sorted::sorted_changes;

@@ -105,7 +105,7 @@ impl AsPath {
     }
 
     /// Whether the route came from another member of the local confederation.
-    pub fn is_from_confederation(&self) -> bool {
+    pub(crate) fn is_from_confederation(&self) -> bool {
         matches!(self.segments().next(), Some((SegmentKind::ConfedSequence | SegmentKind::ConfedSet, _)))
     }
 

@@ -12,7 +12,7 @@ pub type LargeCommunity = [u32; 3];
 pub const COMMUNITY_ADMINISTRATOR: u32 = 4_200_021_079;
 
 /// The LOCAL_PREF of a route that carries none.
-pub const DEFAULT_LOCAL_PREF: u32 = 100;
+const DEFAULT_LOCAL_PREF: u32 = 100;
 
 /// The communities of a route that bear on a decision.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -117,7 +117,7 @@ impl Attributes {
     }
 
     /// These attributes, without the communities for `marks`.
-    pub fn unmarked(&self, marks: Marks) -> Self {
+    pub(crate) fn unmarked(&self, marks: Marks) -> Self {
         let standard =
             self.communities.iter().filter(|value| !marks.communities().any(|mark| mark == **value));
         let large = self

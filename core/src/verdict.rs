@@ -161,7 +161,7 @@ pub struct Verdict {
 
 impl Verdict {
     /// The verdict on every route while there is nothing to judge by.
-    pub const UNJUDGED: Verdict = Verdict {
+    pub(crate) const UNJUDGED: Verdict = Verdict {
         rov: Rov::NotFound,
         path_end: PathEnd::NotFound,
         aspa: Aspa::Unknown,

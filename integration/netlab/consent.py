@@ -38,7 +38,7 @@ class Hierarchy:
     def add(self, parent: str, name: str, resources: str, asn: int, prefix: str) -> None:
         grant = self.act(parent, "issue", f"--resources={resources}", "-", stdin=self._init(name))
         self.act(name, "accept", "-", stdin=grant)
-        self.act(name, "roa", f"--asn={asn}", prefix)
+        self.act(name, "roa", f"--origin={asn}", prefix)
 
     def key_of(self, parent: str, name: str) -> str:
         return next(
@@ -154,10 +154,8 @@ def run(network: Network, speaker: type[Router]) -> None:
     (alarm,) = validate(1)
     proven = rpki.prove(alarm["id"])
     assert (alarm["kind"], alarm["perpetrator"]) == (proven["kind"], proven["perpetrator"])
-    assert (
-        "/sprint/" in alarm["perpetrator"]["manifest"]
-        and "/continental/" in alarm["victims"][0]["manifest"]
-    )
+    assert "/sprint/" in alarm["perpetrator"]["manifest"]
+    assert "/continental/" in alarm["victims"][0]["manifest"]
     print(f"Continental does not: {alarm['kind']} by {alarm['perpetrator']['manifest']}, proven.")
 
     def expect_kept() -> None:

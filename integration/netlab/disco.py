@@ -64,8 +64,8 @@ class Agent:
             "--local-pref=400",
         ]
         self._options += [
-            f"--router={near.address(4)}:179",
-            f"--source={far.address(4)}",
+            f"--session={near.address(4)}:179",
+            f"--session-source={far.address(4)}",
             f"--next-hop={far.address(4)}",
         ]
 
@@ -80,7 +80,7 @@ class Office:
     def __init__(self, node: Node) -> None:
         self.node = node
         names = ["owner", "attacker", "by-bmp", "by-mrt", "rogue"]
-        self.keys = {name: self.run("keygen", f"--out={name}").strip() for name in names}
+        self.keys = {name: self.run("keygen", f"--output={name}").strip() for name in names}
         self.registrars = [self.keys[name] for name in names[2:]]
         self.trust = [f"--registrar={key}" for key in self.registrars]
         self.dumps: list[str] = []
@@ -142,7 +142,8 @@ def run(network: Network, speaker: type[Router]) -> None:
     transit = [SPEAKERS[name] for name in ("gobgp", "bird", "frr")]
     topology = Topology(network, SCENARIO, speaker, *transit, speaker, GoBgp, GoBgp, Bird)
     by_bmp, by_mrt = topology.routers[BY_BMP], topology.routers[BY_MRT]
-    assert isinstance(by_bmp, GoBgp) and isinstance(by_mrt, Bird)
+    assert isinstance(by_bmp, GoBgp)
+    assert isinstance(by_mrt, Bird)
     office = Office(by_bmp.node)
     owner = Agent(network, topology.routers[OWNER], office.keys["owner"])
     attacker = Agent(network, topology.routers[ATTACKER], office.keys["attacker"])
@@ -178,7 +179,8 @@ def run(network: Network, speaker: type[Router]) -> None:
     for (prefix, who), (agreeing, why) in expected.items():
         row = findings[prefix, who]
         assert (row["agreeing"], row["carrying"]) == (agreeing, 4), row
-        assert (reason := row["basis"] or row["reason"]).startswith(why), row
+        reason = row["basis"] or row["reason"]
+        assert reason.startswith(why), row
         print(f"  {prefix:<16} {who:<9} {agreeing} of 4  {row['outcome']}: {reason}")
     certified = {(OWNED, "owner"): 2, (SPARE, "owner"): 2}
     eventually(office.approvals, certified)
@@ -247,7 +249,8 @@ def _refused(office: Office, cause: str, *arguments: str) -> None:
     try:
         office.run(*arguments)
     except LabError as error:
-        assert cause in str(error), error
+        if cause not in str(error):
+            raise
     else:
         raise LabError(f"`disco {arguments[0]}` succeeded")
 

@@ -24,8 +24,8 @@ VERDICTS = {
 
 
 def records(node: Node, apex: str, routes: str) -> list[str]:
-    command = [tools.routewarden(), "rover", "zone", "--zone", apex, "--lock", "-"]
-    return node.run(command, routes).splitlines()
+    options = ["--zone", apex, "--lock", "-"]
+    return node.run([tools.routewarden(), "rover", "zone", *options], routes).splitlines()
 
 
 def verdicts(node: Node, routes: list[str]) -> dict[str, str]:
@@ -57,7 +57,7 @@ def run(network: Network, speaker: type[Router]) -> None:
     for route, verdict in VERDICTS.items():
         print(f"  {route.replace(' ', ' from AS'):<28} {verdict}")
 
-    def expect(alarms: set[str], passed_on: set[str], way: Node) -> None:
+    def expect(alarms: set[str], passed_on: set[str], way: Node | probe.Lost) -> None:
         eventually(sidecar.alarms, alarms)
         eventually(lambda: set(customer.table), passed_on)
         eventually(lambda: probe.follow([node], "8.1.1.1", [honest.node, fooled.node])[node], way)

@@ -23,7 +23,7 @@ class Owner:
         self.sidecar = bench.sidecar
         keys = {}
         for name, asn in (("owner", OWNER), ("attacker", ATTACKER), ("stranger", OWNER)):
-            pin = tomllib.loads(self.run("keygen", "--asn", str(asn), "--out", self.file(name)))
+            pin = tomllib.loads(self.run("keygen", "--asn", str(asn), "--output", self.file(name)))
             keys[name] = {"asn": asn, "pubkey": pin["path_end"]["pin"][0]["public_key"]}
         bench.sidecar.rpki["bgpsec_keys"] = [keys["owner"], keys["attacker"]]
         bench.set_vrps(bench.owner_vrp)
@@ -34,7 +34,7 @@ class Owner:
         )
         self.node.write(FILE, json.dumps({"version": 1, "signed_path_end": []}))
         bench.sidecar.policy["tables"]["path_end"] = [
-            {"source": URL, "refresh": "1s"},
+            {"source": URL, "every": "1s"},
             {"source": FILE},
         ]
 
@@ -108,7 +108,7 @@ def test_a_draft_has_every_neighbour_of_the_router_even_one_that_is_unlisted_or_
 def test_openssl_accepts_the_certificate_request(network):
     node = network.add_node("owner")
     name = node.directory / "key"
-    node.run([tools.routewarden(), "path-end", "keygen", "--asn", "64501", "--out", name])
+    node.run([tools.routewarden(), "path-end", "keygen", "--asn", "64501", "--output", name])
     text = node.run(["openssl", "req", "-verify", "-text", "-pubkey", "-in", f"{name}.csr"])
     for part in ("ROUTER-0000FBF5", "prime256v1", "ecdsa-with-SHA256"):
         assert part in text

@@ -280,3 +280,16 @@ def test_the_guard_holds_thousands_of_path_end_records(bench, p):
     eventually(lambda: set(bench.customer.table), good)
     bench.settle()
     assert {prefix for prefix, _ in bench.updates()[bench.customer]} == good
+
+
+def test_the_guard_takes_a_record_with_thousands_of_neighbors_and_prefixes(bench, p):
+    lists = [{"prefix": f"11.{n >> 8}.{n & 255}.0/24", "neighbors": [7]} for n in range(6000)]
+    lists.append({"prefix": "11.0.0.0/12", "neighbors": [8]})
+    record = {"origin": OWNER, "neighbors": list(range(100_000, 106_000)), "prefixes": lists}
+    bench.sidecar.write_path_end([record])
+    bench.start()
+    good = {p.outside: 105_999, "11.1.1.0/24": 7, "11.1.2.128/25": 7, "11.2.0.0/16": 8}
+    for prefix, before in {**good, "11.1.3.0/24": 8, "11.3.0.0/16": 7, p.cover: 9}.items():
+        bench.upstream.announce(prefix, before, OWNER)
+    eventually(lambda: set(bench.customer.table), set(good))
+    assert bench.sidecar.alarms() == set()

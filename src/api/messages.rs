@@ -79,7 +79,10 @@ fn source_status(source: &SourceState) -> pb::SourceStatus {
         kind: source.settings.kind.to_string(),
         state: state.into(),
         records: source.loaded.as_ref().map_or(0, |loaded| loaded.contents.count()) as u64,
-        age: source.loaded.as_ref().map(|loaded| input::now().saturating_sub(loaded.as_of).max(0) as u64),
+        age_seconds: source
+            .loaded
+            .as_ref()
+            .map(|loaded| input::now().saturating_sub(loaded.as_of).max(0) as u64),
         error: source.error.clone(),
         held_back: source.braked.iter().map(|braked| braked.count() as u64).sum(),
     }

@@ -34,7 +34,7 @@ pub mod pb {
     tonic::include_proto!("routewarden.v1");
 }
 
-const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 /// The server, with the health and reflection services. Health says SERVING while we are ready.
 pub fn serve(

@@ -24,7 +24,8 @@ impl pb::Status {
 
 impl pb::SourceStatus {
     pub fn row(&self) -> [String; 5] {
-        let age = self.age.map(|age| humantime::format_duration(Duration::from_secs(age)).to_string());
+        let age =
+            self.age_seconds.map(|age| humantime::format_duration(Duration::from_secs(age)).to_string());
         [
             self.name.clone(),
             self.kind.clone(),

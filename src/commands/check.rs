@@ -42,7 +42,7 @@ pub struct Args {
     relationship: Relationship,
 
     /// The local AS, which is the origin of a route with an empty path
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "AS")]
     asn: Option<Asn>,
 
     /// Leave out the records that have expired by this time (RFC 3339, or Unix seconds)

@@ -15,7 +15,7 @@ pub enum Command {
     /// Withdraw every override of ROV++ at once, and make no more. Plain ROV goes on
     Pause {
         /// End the pause after this long, such as 30m [default: at `resume`]
-        #[arg(long = "for", value_name = "TIME")]
+        #[arg(long = "for", value_name = "SPAN")]
         span: Option<Span>,
         #[command(flatten)]
         call: Call,
@@ -28,7 +28,7 @@ pub enum Command {
         #[arg(value_name = "PREFIX|AS")]
         resource: Resource,
         /// For how long [default: 1h]
-        #[arg(long = "for", value_name = "TIME")]
+        #[arg(long = "for", value_name = "SPAN")]
         span: Option<Span>,
         /// End the exemption now
         #[arg(long, conflicts_with = "span")]

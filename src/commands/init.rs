@@ -38,7 +38,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME")]
     router: Option<String>,
     /// The local AS, if the router cannot tell
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "AS")]
     asn: Option<Asn>,
     /// Your validator's JSON or CSV, or an rtr:// or https:// URL. Repeat it to merge
     #[arg(long, value_name = "FILE", default_value = RPKI_CLIENT_OUTPUT)]

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 /// Each is a path, its text and its mode. Nothing is written if any exists.
 pub fn create(files: &[(PathBuf, String, u32)]) -> Result<()> {
     for (path, ..) in files {
-        ensure!(!path.exists(), "{} exists already: choose another name with --out", path.display());
+        ensure!(!path.exists(), "{} exists already: choose another name with --output", path.display());
     }
     for (path, text, mode) in files {
         let file = OpenOptions::new().write(true).create_new(true).mode(*mode).open(path);

@@ -37,8 +37,8 @@ pub struct ZoneArgs {
     #[arg(long, value_name = "FILE")]
     vrps: Vec<PathBuf>,
     /// The origin of a prefix that is listed without one
-    #[arg(long, value_name = "N")]
-    asn: Option<Asn>,
+    #[arg(long, value_name = "AS")]
+    origin: Option<Asn>,
     /// Print only the names under this apex, such as 2.0.192.in-addr.arpa
     #[arg(long, value_name = "NAME")]
     zone: Option<Zone>,
@@ -61,8 +61,9 @@ impl Command {
         }
         for file in &args.routes {
             input::read_routes(file, |prefix, path| {
-                let origin = if path.is_local() { args.asn } else { path.origin() };
-                let hint = || format!("{}: {prefix} has no origin: add one, or give --asn", file.display());
+                let origin = if path.is_local() { args.origin } else { path.origin() };
+                let hint =
+                    || format!("{}: {prefix} has no origin: add one, or give --origin", file.display());
                 vrps.insert(Vrp::exact(prefix, origin.with_context(hint)?));
                 Ok(())
             })?;

@@ -50,7 +50,7 @@ pub struct Args {
     )]
     adoption: Vec<Adoption>,
     /// This network alone adopts: report on it and on its customers
-    #[arg(long, value_name = "N", conflicts_with_all = ["adoption", "group", "networks"])]
+    #[arg(long, value_name = "AS", conflicts_with_all = ["adoption", "group", "networks"])]
     asn: Option<Asn>,
     /// The share of the other networks that run plain ROV
     #[arg(long, value_name = "SHARE", default_value = "0%")]

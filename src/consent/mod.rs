@@ -81,3 +81,8 @@ pub fn in_words(finding: &Finding) -> String {
     ];
     Vec::from_iter(parts.into_iter().flatten()).join("; ")
 }
+
+#[test]
+fn stored_samples_open_whole() {
+    FORMAT.assert_samples_open_whole::<Auditor>();
+}

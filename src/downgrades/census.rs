@@ -140,6 +140,16 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_stored_sample_opens_whole() {
+        let entries = &FORMAT.samples(Census::decode)[0].entries;
+        let shown = entries.iter().map(|entry| format!("{} {} {}", entry.route, entry.since, entry.missed));
+        assert_eq!(
+            Vec::from_iter(shown),
+            ["192.0.2.0/24-24 AS64500 1767225600 false", "2001:db8::/32-32 AS64501 1767225601 true"]
+        );
+    }
+
+    #[test]
     fn a_route_keeps_its_age_through_one_miss_and_a_restart() {
         let [a, b, c] = ["10.0.0.0/16", "10.0.1.0/24", "10.1.0.0/16"]
             .map(|text| Vrp::exact(text.parse().unwrap(), Asn(1)));

@@ -231,3 +231,8 @@ fn events(
     }
     events
 }
+
+#[test]
+fn stored_samples_open_whole() {
+    BOOK.assert_samples_open_whole::<Book>();
+}

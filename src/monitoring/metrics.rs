@@ -58,7 +58,7 @@ pub fn render(status: &pb::Status, events: &Events) -> String {
         );
     };
     of_sources("source_up", "Whether the last attempt to read the source worked.", |each| {
-        Some((each.age.is_some() && each.error.is_none()).into())
+        Some((each.age_seconds.is_some() && each.error.is_none()).into())
     });
     of_sources("source_stale", "Whether the source's data is too old.", |each| {
         Some((each.state == "stale").into())
@@ -66,7 +66,7 @@ pub fn render(status: &pb::Status, events: &Events) -> String {
     of_sources(
         "source_age_seconds",
         "The time since the source's data was last known to be right.",
-        |each| each.age,
+        |each| each.age_seconds,
     );
     of_sources("source_records", "Records that the source gives.", |each| Some(each.records));
 

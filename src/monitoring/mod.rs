@@ -3,7 +3,7 @@
 mod events;
 pub mod http;
 pub mod log;
-mod metrics;
+pub mod metrics;
 mod systemd;
 mod webhook;
 

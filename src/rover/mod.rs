@@ -218,3 +218,8 @@ impl Running {
 pub fn disagree(rov: Rov, rover: Rover) -> bool {
     (rov == Rov::Valid && rover == Rover::Invalid) || (rov.is_invalid() && rover == Rover::Valid)
 }
+
+#[test]
+fn stored_samples_open_whole() {
+    FORMAT.assert_samples_open_whole::<routewarden_rover::Memory>();
+}

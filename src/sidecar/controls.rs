@@ -76,3 +76,8 @@ impl Controls {
         Some(format!("ROV++ is paused until {end}, by {by}"))
     }
 }
+
+#[test]
+fn stored_samples_open_whole() {
+    FORMAT.assert_samples_open_whole::<Controls>();
+}

@@ -113,3 +113,8 @@ pub fn write(copy: &Path, braked: &[Braked]) -> Result<()> {
     };
     FORMAT.write_json(&path(copy), &braked.iter().cloned().map(stored).collect::<Vec<_>>())
 }
+
+#[test]
+fn stored_samples_open_whole() {
+    FORMAT.assert_samples_open_whole::<Vec<Stored>>();
+}

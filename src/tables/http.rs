@@ -40,11 +40,11 @@ pub async fn follow(source: SourceSettings, url: Uri, mut reporter: Reporter) {
                 reporter.locate(&[client::host(&url), &download.host]).await;
                 last = Some(download);
                 reporter.reset_backoff();
-                reporter.rest(source.refresh.0).await;
+                reporter.rest(source.every.0).await;
             }
             Err(error) => {
                 reporter.failed(&error);
-                reporter.back_off(source.refresh.0).await;
+                reporter.back_off(source.every.0).await;
             }
         }
     }

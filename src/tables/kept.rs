@@ -36,6 +36,10 @@ pub fn path(state: &Path, source: &SourceSettings) -> PathBuf {
 }
 
 pub fn write(path: &Path, source: &str, loaded: &Loaded, addresses: &BTreeSet<IpAddr>) -> Result<()> {
+    FORMAT.write(path, &encode(source, loaded, addresses)?)
+}
+
+fn encode(source: &str, loaded: &Loaded, addresses: &BTreeSet<IpAddr>) -> Result<Vec<u8>> {
     let Loaded { contents, as_of, lifetime } = loaded.clone();
     let head =
         Head { source: source.into(), as_of, lifetime, addresses: addresses.clone(), contents: &*contents };
@@ -46,7 +50,7 @@ pub fn write(path: &Path, source: &str, loaded: &Loaded, addresses: &BTreeSet<Ip
         body.put_u32(expires.0);
         body.put_u8(anchor);
     }
-    FORMAT.write(path, &body)
+    Ok(body)
 }
 
 pub fn read(path: &Path) -> Result<Option<(Loaded, BTreeSet<IpAddr>)>> {
@@ -66,4 +70,16 @@ pub fn decode(body: &[u8]) -> Result<(Loaded, BTreeSet<IpAddr>)> {
 fn take_entry(rest: &mut &[u8]) -> Result<VrpEntry> {
     let vrp = take_vrp(rest)?;
     Ok(VrpEntry { vrp, expires: Expiry(rest.try_get_u32()?), anchor: rest.try_get_u8()? })
+}
+
+#[test]
+#[cfg_attr(not(feature = "disco"), ignore = "one sample is DISCO's")]
+fn stored_samples_open_whole() {
+    FORMAT.samples(|body| {
+        let ((loaded, addresses), (head, vrps)) = (decode(body)?, split_line(body));
+        let again = encode(&serde_json::from_slice::<Head<Contents>>(head)?.source, &loaded, &addresses)?;
+        crate::promises::assert_holds(split_line(&again).0, head);
+        assert_eq!(split_line(&again).1, vrps);
+        Ok(())
+    });
 }

@@ -119,3 +119,8 @@ pub fn merge(
     let table = Arc::new(PathEndTable::new(plain.records().chain(signed_records).cloned())?);
     Ok(Records { table, stale: Arc::new(stale), refused, good_until })
 }
+
+#[test]
+fn stored_samples_open_whole() {
+    FORMAT.assert_samples_open_whole::<Ledger>();
+}

@@ -68,7 +68,7 @@ pub struct SourceSettings {
     /// If `None`, the cache's expire timer applies.
     pub max_age: Option<Span>,
     pub stale: OnStale,
-    pub refresh: Span,
+    pub every: Span,
     pub timeout: Span,
     pub max_size: u64,
     pub tls: ClientTls,
@@ -87,7 +87,7 @@ struct Keys {
     source: PathBuf,
     max_age: Option<Span>,
     stale: Option<OnStale>,
-    refresh: Option<Span>,
+    every: Option<Span>,
     timeout: Option<Span>,
     /// In MiB.
     max_size: Option<u32>,
@@ -150,7 +150,7 @@ impl Written {
         for (key, given, applies) in [
             ("max_age", keys.max_age.is_some(), ages),
             ("stale", keys.stale.is_some(), ages),
-            ("refresh", keys.refresh.is_some(), is_http),
+            ("every", keys.every.is_some(), is_http),
             ("timeout", keys.timeout.is_some(), is_remote),
             ("max_size", keys.max_size.is_some(), is_remote),
             ("ca", keys.ca.is_some(), is_secure),
@@ -158,8 +158,8 @@ impl Written {
         ] {
             ensure!(!given || applies, "`{key}` does not apply to {name:?}");
         }
-        for span in [keys.max_age, defaults.max_age, keys.refresh, keys.timeout].into_iter().flatten() {
-            ensure!(span.seconds() > 0, "`max_age`, `refresh` and `timeout` must be at least \"1s\"");
+        for span in [keys.max_age, defaults.max_age, keys.every, keys.timeout].into_iter().flatten() {
+            ensure!(span.seconds() > 0, "`max_age`, `every` and `timeout` must be at least \"1s\"");
         }
         ensure!(keys.certificate.is_some() == keys.key.is_some(), "`certificate` and `key` go together");
         let file = |path: &Option<PathBuf>| path.as_ref().map(|path| directory.join(path));
@@ -174,7 +174,7 @@ impl Written {
             location,
             max_age: keys.max_age.or(usual_age),
             stale: keys.stale.or(defaults.stale).unwrap_or_default(),
-            refresh: keys.refresh.unwrap_or(Span::from_secs(60)),
+            every: keys.every.unwrap_or(Span::from_secs(60)),
             timeout: keys.timeout.unwrap_or(Span::from_secs(120)),
             max_size: u64::from(keys.max_size.unwrap_or(512)) << 20,
             tls: ClientTls { ca: file(&keys.ca), identity: file(&keys.certificate).zip(file(&keys.key)) },

@@ -4,6 +4,8 @@
 #![allow(dead_code, clippy::unwrap_used)]
 
 pub mod case_studies;
+pub mod daemon;
+mod promised;
 
 use std::{
     ffi::OsStr,
@@ -40,6 +42,35 @@ impl Outcome {
     #[track_caller]
     pub fn column(self, key: &str) -> Vec<String> {
         self.objects().iter().map(|object| object[key].as_str().unwrap().to_string()).collect()
+    }
+
+    /// Holds the keys of the output, and their types, to `tests/promises/json/NAME.txt`.
+    #[track_caller]
+    pub fn keeps_keys(self, name: &str) -> Self {
+        let objects = serde_json::Deserializer::from_str(&self.stdout).into_iter::<Value>();
+        let (mut open, mut lines) =
+            (Vec::from_iter(objects.map(|each| (String::new(), each.unwrap()))), Vec::new());
+        assert!(!open.is_empty(), "{self:?}");
+        while let Some((path, value)) = open.pop() {
+            // Some objects are keyed by AS number.
+            let under =
+                |key: String| format!("{path}.{}", if key.parse::<u32>().is_ok() { "AS" } else { &key });
+            match value {
+                Value::Object(fields) => {
+                    open.extend(fields.into_iter().map(|(key, value)| (under(key), value)))
+                }
+                Value::Array(items) => {
+                    lines.push(format!("{path}: array"));
+                    open.extend(items.into_iter().map(|item| (format!("{path}[]"), item)));
+                }
+                Value::String(_) => lines.push(format!("{path}: string")),
+                Value::Number(_) => lines.push(format!("{path}: number")),
+                Value::Bool(_) => lines.push(format!("{path}: boolean")),
+                Value::Null => lines.push(format!("{path}: null")),
+            }
+        }
+        promised::assert_kept(&format!("json/{name}"), lines);
+        self
     }
 
     /// Asserts exit 1, with one line of error that holds each of `parts`.

@@ -41,8 +41,9 @@ struct World {
 impl World {
     fn new() -> World {
         let sidecar = Sidecar::new();
-        let [owner, registrar] = ["owner", "registrar"]
-            .map(|name| disco(&["keygen", "--out", &sidecar.scratch.path(name)]).stdout.trim().to_string());
+        let [owner, registrar] = ["owner", "registrar"].map(|name| {
+            disco(&["keygen", "--output", &sidecar.scratch.path(name)]).stdout.trim().to_string()
+        });
         let hours = (0..=8 * 24).rev().step_by(8);
         sidecar.scratch.file(
             "updates",
@@ -109,7 +110,7 @@ impl World {
     }
 
     fn rely(&mut self, tables: &str) {
-        let source = format!("{{ source = \"{}\", refresh = \"1s\" }}", self.url);
+        let source = format!("{{ source = \"{}\", every = \"1s\" }}", self.url);
         self.sidecar.start(&format!(
             "{tables}\n[disco]\nrepositories = [{source}]\nregistrars = [\"{}\"]",
             self.registrar
@@ -125,7 +126,7 @@ impl World {
 fn a_registrar_reads_updates_in_any_order_of_files_and_sees_sessions_end() {
     let world = World::new();
     let row = |outcome: Outcome| outcome.objects().remove(0);
-    assert_eq!(row(world.review(&[]))["agreeing"], 20);
+    assert_eq!(row(world.review(&[]).keeps_keys("disco-registrar"))["agreeing"], 20);
     let down = world.sidecar.scratch.file("later", record(0, 5, 7, &[0, 6, 0, 1]));
     let day_after = row(world.review(&[&down, "--max-silence=2d", "--at", &(now() + 86_400).to_string()]));
     assert_eq!((&day_after["agreeing"], &day_after["outcome"]), (&json!(19), &json!("refused")));
@@ -147,7 +148,9 @@ fn the_repository_takes_only_what_a_certificate_backs_and_keeps_it() {
     world.sign("roa", &["--origin=1", "--max-length=8"]).assert_refused(&["\"8\"", "from 16 to 32"]);
     publish(&world, &signed).text();
     world.serve("list");
-    let rows = disco(&["list", "--format=json", "--registrar", &world.registrar, &world.url]).objects();
+    let rows = disco(&["list", "--format=json", "--registrar", &world.registrar, &world.url])
+        .keeps_keys("disco-list")
+        .objects();
     let vrps = json!([{"prefix": PREFIX, "max_length": 16, "asn": 1}]);
     assert_eq!(
         rows,
@@ -213,8 +216,8 @@ fn sending_a_key_needs_an_explicit_and_free_attribute_type() {
         "announce",
         "--owner",
         &owner,
-        "--router=127.0.0.1:1",
-        "--source=127.0.0.1",
+        "--session=127.0.0.1:1",
+        "--session-source=127.0.0.1",
         "--asn=1",
         "--next-hop=192.0.2.1",
         PREFIX,

@@ -68,7 +68,7 @@ impl Server {
 fn no_failure_of_the_server_costs_the_last_good_table() {
     let server = Server::start();
     server.serve(3);
-    let sidecar = server.sidecar("refresh = \"1s\", timeout = \"3s\", max_size = 1");
+    let sidecar = server.sidecar("every = \"1s\", timeout = \"3s\", max_size = 1");
     sidecar.expect("vrps", 3);
     let survives = |cause: &str| {
         sidecar.expect_alarm("source-down", cause);
@@ -131,7 +131,7 @@ fn requests_are_conditional_and_take_compression() {
             ),
         }
     });
-    let sidecar = server.sidecar("refresh = \"1h\"");
+    let sidecar = server.sidecar("every = \"1h\"");
     sidecar.expect("vrps", 2);
     for count in [2, 3] {
         sidecar.daemon().hurry();
@@ -160,7 +160,7 @@ fn a_server_with_an_unknown_certificate_is_refused_and_its_password_is_not_shown
 fn a_restart_while_the_server_is_down_has_the_last_table() {
     let server = Server::start();
     server.serve(4);
-    let mut sidecar = server.sidecar("refresh = \"1s\"");
+    let mut sidecar = server.sidecar("every = \"1s\"");
     sidecar.expect("vrps", 4);
     sidecar.wait_until_saved();
     server.set(|_, _| Ok(()));

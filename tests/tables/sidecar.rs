@@ -2,14 +2,13 @@
 
 use std::{
     fmt::Debug,
-    fs::File,
     net::TcpListener,
-    process::{Child, Command},
     time::{Duration, Instant, SystemTime},
 };
 
 use serde_json::{Value, json};
 
+pub use crate::common::daemon::Daemon;
 use crate::common::*;
 
 /// Waits until `observe` gives `expected`.
@@ -40,37 +39,6 @@ pub fn listener() -> (TcpListener, u16) {
 pub fn vrps(count: u32) -> Value {
     let vrp = |n| json!({"asn": 1, "prefix": format!("10.{}.{}.0/24", n / 256, n % 256), "ta": "ripe"});
     json!({"roas": (0..count).map(vrp).collect::<Vec<_>>()})
-}
-
-/// A process that ends with the test, and logs to a file that a failed test prints.
-pub struct Daemon {
-    process: Child,
-    log: String,
-}
-
-impl Daemon {
-    pub fn start(args: &[&str], log: String) -> Daemon {
-        Daemon { process: program().args(args).stderr(File::create(&log).unwrap()).spawn().unwrap(), log }
-    }
-
-    pub fn log(&self) -> String {
-        std::fs::read_to_string(&self.log).unwrap_or_default()
-    }
-
-    pub fn hurry(&self) {
-        let kill = format!("kill -HUP {}", self.process.id());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        _ = self.process.kill();
-        _ = self.process.wait();
-        if std::thread::panicking() {
-            eprintln!("{}", self.log());
-        }
-    }
 }
 
 pub struct Sidecar {

@@ -21,7 +21,7 @@ impl World {
         let scratch = Scratch::new();
         let mut keys = Vec::new();
         for (name, asn) in [("as1", "1"), ("as2", "2"), ("stranger", "1")] {
-            let pin = path_end(&["keygen", "--asn", asn, "--out", &scratch.path(name)]).stdout;
+            let pin = path_end(&["keygen", "--asn", asn, "--output", &scratch.path(name)]).stdout;
             keys.push(json!({"asn": asn, "pubkey": pin.split('"').nth(1).unwrap()}));
             scratch.file(&format!("{name}.pin"), pin);
         }
@@ -80,7 +80,7 @@ fn a_key_is_private_and_is_never_overwritten() {
     let key = world.scratch.path("as1.key");
     let before = fs::read(&key).unwrap();
     assert_eq!(fs::metadata(&key).unwrap().permissions().mode() & 0o777, 0o600);
-    path_end(&["keygen", "--asn", "1", "--out", &world.scratch.path("as1")])
+    path_end(&["keygen", "--asn", "1", "--output", &world.scratch.path("as1")])
         .assert_refused(&["exists already"]);
     assert_eq!(fs::read(&key).unwrap(), before);
 }
@@ -95,7 +95,7 @@ fn verify_and_check_take_a_good_record_and_name_the_fault_of_each_bad_one() {
     };
     let rpki = ["--vrps", &world.rpki];
     let saved_on_windows = format!("\u{feff}{}", world.sign("as1", 7, &[]).replace('\n', "\r\n"));
-    assert_eq!(verify(&saved_on_windows, &rpki).objects()[0]["valid"], true);
+    assert_eq!(verify(&saved_on_windows, &rpki).keeps_keys("path-end-verify").objects()[0]["valid"], true);
     assert_eq!(world.judge(&world.scratch.path("signed.json")), ["valid", "invalid"]);
     for (signed, reason) in world.bad_records() {
         let outcome = verify(&signed, &rpki);
@@ -153,7 +153,7 @@ fn a_sidecar_takes_the_newest_of_several_repositories_one_of_them_on_tls() {
     ));
     sidecar.expect("path_end_records", 1);
 
-    world.withdrawal(&["--to", &secure, "--ca", &ca]).text();
+    world.withdrawal(&["--to", &secure, "--tls-ca", &ca]).text();
     sidecar.daemon().hurry();
     sidecar.expect("path_end_records", 0);
     world.publish(&world.sign("as1", 8, &[]), &plain).text();
@@ -213,13 +213,17 @@ fn a_draft_lists_each_neighbour_seen_and_a_record_is_tried_on_the_routes() {
     let routes =
         scratch.file("routes.txt", "10.0.0.0/8 9 7 1 1\n10.0.0.0/8 8 1\n11.0.0.0/8 6 1 5\n12.0.0.0/8 4 3\n");
     let draft = scratch.file("draft.toml", path_end(&["draft", "--asn", "1", &routes]).text());
-    let proposed = path_end(&["draft", "--asn", "1", "--format", "json", &routes]).objects().remove(0);
+    let proposed = path_end(&["draft", "--asn", "1", "--format", "json", &routes])
+        .keeps_keys("path-end-draft")
+        .objects()
+        .remove(0);
     assert_eq!(proposed["path_end"][0]["neighbors"], json!([6, 7, 8]));
     assert!(path_end(&["draft", "--record", &draft, &routes]).text().contains("rejects nothing"));
 
     let forgetful =
         scratch.file("record.toml", "[[path_end]]\norigin = 1\nneighbors = [6, 7]\ntransit = false\n");
-    let outcome = path_end(&["draft", "--record", &forgetful, "--format", "json", &routes]);
+    let outcome = path_end(&["draft", "--record", &forgetful, "--format", "json", &routes])
+        .keeps_keys("path-end-draft-record");
     let path = |line| serde_json::from_str::<Value>(line).unwrap()["as_path"].clone();
     assert_eq!(outcome.stdout.lines().map(path).collect::<Vec<_>>(), ["8 1", "6 1 5"]);
     outcome.assert_refused(&["would reject 2"]);

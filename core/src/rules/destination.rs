@@ -50,13 +50,17 @@ impl Route {
     }
 
     /// Whether both we and the operator's policy accept it.
-    pub fn is_accepted(&self) -> bool {
+    pub(crate) fn is_accepted(&self) -> bool {
         self.imported.is_some() && !self.is_rejected()
     }
 
     /// Whether the exception that this route for `prefix` claims holds, given the routes of all
     /// shorter prefixes.
-    pub fn earns_exception<'a>(&self, prefix: Prefix, covering: impl IntoIterator<Item = &'a Route>) -> bool {
+    pub(crate) fn earns_exception<'a>(
+        &self,
+        prefix: Prefix,
+        covering: impl IntoIterator<Item = &'a Route>,
+    ) -> bool {
         let mut from_same = covering.into_iter().filter(|other| {
             other.imported.is_some()
                 && other.verdict.action != Action::Reject
@@ -118,7 +122,7 @@ impl Destination {
         self.routes.iter().filter(|route| route.imported.is_some())
     }
 
-    pub fn is_cover(&self) -> bool {
+    pub(crate) fn is_cover(&self) -> bool {
         self.routes.iter().any(Route::can_cover)
     }
 

@@ -15,8 +15,8 @@ AUTHORITIES, TODAY = 2500, 50_000
 def measure(_table: Table, directory: Path) -> Iterator[Figure]:
     subprocess.run([tools.benchmark("repository"), directory, str(AUTHORITIES)], check=True)
     state, tree = directory / "state", directory / "first"
-    audit = [tools.routewarden(), "consent", "audit", "--format=json", "--state-dir", state]
-    audit += ["--tal", directory / "ta.tal", "--repository", tree]
+    audit: list[str | Path] = [tools.routewarden(), "consent", "audit", "--format=json"]
+    audit += ["--state-dir", state, "--tal", directory / "ta.tal", "--repository", tree]
     first, findings = timed(audit, 1)
     shutil.copytree(directory / "changed", tree, dirs_exist_ok=True)
     later, more = timed(audit, 1)

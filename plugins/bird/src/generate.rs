@@ -119,20 +119,27 @@ fn path_end(table: &PathEndTable) -> Result<String> {
     }
     // BIRD 2.0.12 makes a symbol of each keyword in every branch, unless an outer scope has used
     // it, and then searches them all. It would stand still for minutes on 40,000 records.
-    text += "if false then print net; else if false then reject;\n";
+    text += "if false then reject net;\n";
     text += "if delete(bgp_path, bgp_path.last).len > 0 then {\n  rw_before = delete(bgp_path, bgp_path.last).last;\n  case bgp_path.last {\n";
     for record in table.records() {
         write!(text, "    {}: ", record.origin.0)?;
+        let unlisted = |neighbors| format!("!{}", is_in("rw_before", neighbors));
+        if record.prefixes.is_empty() {
+            writeln!(text, "if {} then reject;", unlisted(&record.neighbors))?;
+            continue;
+        }
+        // A chain of `else` would overflow BIRD's parser, so 0 marks a link that a list has passed.
+        // Before that, it stands for an AS_SET.
+        text += "if rw_before = 0 then reject;\n";
         // Sorted backwards, a list comes before any that holds it.
         for list in record.prefixes.iter().rev() {
-            write!(
+            let (prefix, fails) = (list.prefix, unlisted(&list.neighbors));
+            writeln!(
                 text,
-                "if net ~ {} then {{ if !{} then reject; }} else ",
-                list.prefix,
-                is_in("rw_before", &list.neighbors)
+                "      if rw_before > 0 && net ~ {prefix} then {{ if {fails} then reject; rw_before = 0; }}"
             )?;
         }
-        writeln!(text, "if !{} then reject;", is_in("rw_before", &record.neighbors))?;
+        writeln!(text, "      if rw_before > 0 && {} then reject;", unlisted(&record.neighbors))?;
     }
     let stubs = table.records().filter(|record| !record.transit).map(|record| &record.origin);
     // BIRD would match a member of an AS_SET too, and such an AS gives no transit.

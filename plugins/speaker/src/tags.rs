@@ -28,7 +28,7 @@ pub const DISCARD: LargeCommunity = flag(9);
 /// The router keeps this route out of its forwarding table.
 pub const UNDERLYING: LargeCommunity = flag(10);
 /// It has no route to outrank, so any that comes beats it, even before we hear of that one.
-pub const YIELDS: LargeCommunity = flag(11);
+pub(crate) const YIELDS: LargeCommunity = flag(11);
 
 /// Carries no meaning, but makes a route differ from its previous self.
 pub fn revision(number: u16) -> LargeCommunity {

@@ -62,8 +62,8 @@ pub enum Command {
     Roa {
         #[command(flatten)]
         home: Home,
-        #[arg(long, value_name = "N")]
-        asn: Asn,
+        #[arg(long, value_name = "AS")]
+        origin: Asn,
         #[arg(value_name = "PREFIX[-MAXLENGTH]", value_parser = parse_entry)]
         prefixes: Vec<(Prefix, u32)>,
     },
@@ -93,7 +93,13 @@ pub enum Command {
     /// Issue a new manifest. Each lasts a day, so run this more often
     Renew(Home),
     /// List the children
-    Children(Home),
+    Children {
+        #[command(flatten)]
+        home: Home,
+        /// How to print the results
+        #[arg(long, value_enum, default_value_t)]
+        format: output::Format,
+    },
     /// Print a child's present grant
     Grant {
         #[command(flatten)]
@@ -123,6 +129,13 @@ pub struct Terms {
 struct State {
     publish: PathBuf,
     authority: Authority,
+}
+
+#[derive(Serialize)]
+struct Child<'a> {
+    key: KeyIdentifier,
+    uri: &'a str,
+    resources: String,
 }
 
 fn parse_entry(text: &str) -> Result<(Prefix, u32)> {
@@ -166,12 +179,12 @@ impl Command {
             Command::Accept { home, grant } => home.act(|authority| {
                 authority.accept(read_json(&grant)?, signing)?.as_ref().map_or(Ok(String::new()), json)
             }),
-            Command::Roa { home, asn, prefixes } => {
+            Command::Roa { home, origin, prefixes } => {
                 let vrps = prefixes
                     .into_iter()
-                    .map(|(prefix, longest)| Vrp::new(prefix, longest, asn))
+                    .map(|(prefix, longest)| Vrp::new(prefix, longest, origin))
                     .collect::<Result<_, _>>()?;
-                home.act(|authority| authority.set_roa(asn, vrps, signing).map(|()| String::new()))
+                home.act(|authority| authority.set_roa(origin, vrps, signing).map(|()| String::new()))
             }
             Command::Dead { home, resources, children } => {
                 let packages = children.iter().map(|path| read_json(path)).collect::<Result<Vec<_>>>()?;
@@ -187,13 +200,16 @@ impl Command {
             Command::Roll(home) => home.act(|authority| json(&authority.roll(PrivateKey::generate()?)?)),
             Command::Renew(home) => home.act(|authority| authority.publish(signing).map(|()| String::new())),
             Command::Grant { home, key } => json(&home.read()?.authority.grant(key)?),
-            Command::Children(home) => {
+            Command::Children { home, format } => {
                 let state = home.read()?;
-                let rows = state
-                    .authority
-                    .children()
-                    .map(|(key, uri, resources)| [key.to_string(), uri.into(), resources.to_string()]);
-                return output::print_table(&["KEY", "URI", "RESOURCES"], rows);
+                let rows = state.authority.children().map(|(key, uri, resources)| Child {
+                    key,
+                    uri,
+                    resources: resources.to_string(),
+                });
+                return output::print_list(rows.collect(), format, ["KEY", "URI", "RESOURCES"], |row| {
+                    [row.key.to_string(), row.uri.into(), row.resources]
+                });
             }
         };
         output::print_text(&printed?)
@@ -258,4 +274,9 @@ impl Home {
             format!("cannot publish in {}; run `renew` once that is mended", folder.display())
         })
     }
+}
+
+#[test]
+fn stored_samples_open_whole() {
+    FORMAT.assert_samples_open_whole::<State>();
 }

@@ -46,8 +46,9 @@ pub enum Command {
     },
     /// Print the bundle that proves an accountable alarm
     Proof {
-        #[command(flatten)]
-        store: Store,
+        /// Where the auditor keeps what it has seen
+        #[arg(long, value_name = "DIR")]
+        state_dir: PathBuf,
         /// The alarm, as `audit` lists it
         id: String,
     },
@@ -164,8 +165,8 @@ impl Command {
                 ensure!(count == 0, "{count} of their manifests fail the check");
                 Ok(())
             }
-            Command::Proof { store, id } => {
-                let auditor = consent::open(&store.state_dir)?;
+            Command::Proof { state_dir, id } => {
+                let auditor = consent::open(&state_dir)?;
                 let finding = auditor
                     .findings()
                     .iter()

@@ -27,12 +27,12 @@ pub struct Args {
     attribute: AttributeType,
     /// Where your router takes the session
     #[arg(long, value_name = "ADDRESS:PORT")]
-    router: SocketAddr,
+    session: SocketAddr,
     /// Our address on the session
     #[arg(long, value_name = "ADDRESS")]
-    source: IpAddr,
+    session_source: IpAddr,
     /// Your AS
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "AS")]
     asn: Asn,
     /// The session's TCP-MD5 password
     #[arg(long, value_name = "FILE")]
@@ -49,12 +49,16 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<()> {
     let mut stop = std::pin::pin!(stop_signal()?);
     ensure!(
-        args.source.is_ipv4() == args.router.is_ipv4(),
-        "--source and --router are of different families"
+        args.session_source.is_ipv4() == args.session.is_ipv4(),
+        "--session-source and --session are of different families"
     );
     let password = args.password_file.as_deref().map(input::read_text).transpose()?.unwrap_or_default();
-    let peering =
-        Peering { router: args.router, source: args.source, asn: args.asn, password: password.trim().into() };
+    let peering = Peering {
+        router: args.session,
+        source: args.session_source,
+        asn: args.asn,
+        password: password.trim().into(),
+    };
     let route = |prefix: &Prefix| {
         let next_hop =
             args.next_hop.iter().find(|address| Prefix::host(**address).family() == prefix.family());

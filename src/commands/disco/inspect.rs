@@ -21,7 +21,7 @@ const SEEN: stored::Format = stored::Format("disco-seen", 1);
 struct Source {
     /// The authority of its TLS certificate, in place of the system's
     #[arg(long, value_name = "FILE")]
-    ca: Option<PathBuf>,
+    tls_ca: Option<PathBuf>,
     /// How to print the results
     #[arg(long, value_enum, default_value_t)]
     format: Format,
@@ -37,7 +37,7 @@ impl Source {
             Path::new(""),
             Defaults::default(),
         )?;
-        source.tls.ca = self.ca.clone();
+        source.tls.ca = self.tls_ca.clone();
         disco::fetch_list(source).await
     }
 }
@@ -153,4 +153,9 @@ pub async fn watch(args: WatchArgs) -> Result<()> {
         concerns.len()
     );
     Ok(())
+}
+
+#[test]
+fn stored_samples_open_whole() {
+    SEEN.assert_samples_open_whole::<Seen>();
 }

@@ -74,3 +74,9 @@ impl Store for Public {
         Ok(true)
     }
 }
+
+#[test]
+fn stored_samples_open_whole_and_still_verify() {
+    FORMAT.assert_samples_open_whole::<List>();
+    FORMAT.samples(|body| serde_json::from_slice::<List>(body)?.verify());
+}

@@ -17,7 +17,7 @@ use crate::{
 pub struct KeygenArgs {
     /// Writes NAME.key and NAME.pub
     #[arg(long, value_name = "NAME", default_value = "disco")]
-    out: PathBuf,
+    output: PathBuf,
 }
 
 #[derive(clap::Args)]
@@ -54,7 +54,7 @@ pub struct PathEndArgs {
     #[command(flatten)]
     signer: Signer,
     /// The AS that originates it
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "AS")]
     origin: Asn,
     /// The ASes that may stand before the origin on a path
     #[arg(long, value_name = "LIST", value_delimiter = ',', required_unless_present = "withdraw")]
@@ -85,10 +85,10 @@ pub struct PublishArgs {
 
 pub fn keygen(args: KeygenArgs) -> Result<()> {
     let secret = Secret::generate()?;
-    let (private, public) = (args.out.with_added_extension("key"), format!("{}\n", secret.public()));
+    let (private, public) = (args.output.with_added_extension("key"), format!("{}\n", secret.public()));
     key_files::create(&[
         (private.clone(), secret.to_pem(), 0o600),
-        (args.out.with_added_extension("pub"), public.clone(), 0o644),
+        (args.output.with_added_extension("pub"), public.clone(), 0o644),
     ])?;
     eprintln!("Keep {} secret. Its public key is:", private.display());
     output::print_text(&public)

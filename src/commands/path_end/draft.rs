@@ -22,7 +22,7 @@ use crate::{
 #[command(group = clap::ArgGroup::new("evidence").args(["config", "routes"]).multiple(true).required(true))]
 pub struct Args {
     /// The AS to propose a record for [default: that of the policy file]
-    #[arg(long, value_name = "N", required_unless_present_any = ["config", "record"], conflicts_with = "record")]
+    #[arg(long, value_name = "AS", required_unless_present_any = ["config", "record"], conflicts_with = "record")]
     asn: Option<Asn>,
     /// Take the neighbours of this policy file, and those that its routers are configured with
     #[arg(long, value_name = "FILE")]

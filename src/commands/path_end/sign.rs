@@ -16,11 +16,11 @@ use crate::{
 #[derive(clap::Args)]
 pub struct KeygenArgs {
     /// The AS that the key will sign for
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "AS")]
     asn: Asn,
     /// Writes NAME.key, NAME.pub and NAME.csr [default: asN]
     #[arg(long, value_name = "NAME")]
-    out: Option<PathBuf>,
+    output: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -48,7 +48,7 @@ pub struct SignArgs {
 #[derive(clap::Args)]
 pub struct WithdrawArgs {
     /// The AS whose record is withdrawn
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "AS")]
     asn: Asn,
     #[command(flatten)]
     signer: Signer,
@@ -58,7 +58,7 @@ pub struct WithdrawArgs {
 
 pub fn keygen(args: KeygenArgs) -> Result<()> {
     let key = SigningKey::generate()?;
-    let stem = args.out.unwrap_or_else(|| format!("as{}", args.asn.0).into());
+    let stem = args.output.unwrap_or_else(|| format!("as{}", args.asn.0).into());
     let files = [
         (stem.with_added_extension("key"), key.to_pem(), 0o600),
         (stem.with_added_extension("pub"), key.public_pem(), 0o644),

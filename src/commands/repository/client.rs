@@ -18,7 +18,7 @@ pub struct Repositories {
     pub to: Vec<Uri>,
     /// The authority of their TLS certificates, in place of the system's
     #[arg(long, value_name = "FILE", requires = "to")]
-    ca: Option<PathBuf>,
+    tls_ca: Option<PathBuf>,
 }
 
 impl Repositories {
@@ -37,7 +37,7 @@ impl Repositories {
     }
 
     pub fn tls(&self) -> ClientTls {
-        ClientTls { ca: self.ca.clone(), identity: None }
+        ClientTls { ca: self.tls_ca.clone(), identity: None }
     }
 
     pub fn post(&self, url: &Uri, document: &impl Serialize) -> Result<()> {

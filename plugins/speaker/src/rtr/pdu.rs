@@ -8,18 +8,18 @@ use routewarden_core::{Asn, Vrp};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 pub const HEADER: usize = 8;
-pub const LATEST_VERSION: u8 = 2;
+pub(crate) const LATEST_VERSION: u8 = 2;
 
-pub const SERIAL_NOTIFY: u8 = 0;
+pub(crate) const SERIAL_NOTIFY: u8 = 0;
 pub const SERIAL_QUERY: u8 = 1;
 pub const RESET_QUERY: u8 = 2;
-pub const CACHE_RESPONSE: u8 = 3;
-pub const IPV4_PREFIX: u8 = 4;
-pub const IPV6_PREFIX: u8 = 6;
+pub(crate) const CACHE_RESPONSE: u8 = 3;
+pub(crate) const IPV4_PREFIX: u8 = 4;
+pub(crate) const IPV6_PREFIX: u8 = 6;
 pub const END_OF_DATA: u8 = 7;
 pub const CACHE_RESET: u8 = 8;
-pub const ROUTER_KEY: u8 = 9;
-pub const ERROR_REPORT: u8 = 10;
+pub(crate) const ROUTER_KEY: u8 = 9;
+pub(crate) const ERROR_REPORT: u8 = 10;
 pub const ASPA: u8 = 11;
 
 const REFRESH_SECONDS: u32 = 600;
@@ -150,7 +150,7 @@ impl Received {
     }
 
     /// The text of an Error Report, which follows the PDU that it quotes.
-    pub fn error_text(&self) -> String {
+    pub(crate) fn error_text(&self) -> String {
         let text = || {
             let (quoted, rest) = self.body().split_first_chunk()?;
             rest.get(u32::from_be_bytes(*quoted) as usize..)?.get(4..)

@@ -10,7 +10,8 @@ mod open;
 use anyhow::{Result, ensure};
 use bytes::{BufMut, Bytes, BytesMut};
 pub use decode::{Encoding, Nlri, Update};
-pub use encode::{announcement, end_of_rib, with_only_to_customer, withdrawal};
+pub(crate) use encode::with_only_to_customer;
+pub use encode::{announcement, end_of_rib, withdrawal};
 pub use open::Open;
 use routewarden_core::Family;
 
@@ -31,19 +32,19 @@ mod code {
     pub const NEXT_HOP: u8 = 3;
     pub const MED: u8 = 4;
     pub const LOCAL_PREF: u8 = 5;
-    pub const AGGREGATOR: u8 = 7;
+    pub(crate) const AGGREGATOR: u8 = 7;
     pub const COMMUNITIES: u8 = 8;
-    pub const CLUSTER_LIST: u8 = 10;
-    pub const MP_REACH: u8 = 14;
-    pub const MP_UNREACH: u8 = 15;
+    pub(crate) const CLUSTER_LIST: u8 = 10;
+    pub(crate) const MP_REACH: u8 = 14;
+    pub(crate) const MP_UNREACH: u8 = 15;
     pub const AS4_PATH: u8 = 17;
-    pub const AS4_AGGREGATOR: u8 = 18;
-    pub const LARGE_COMMUNITIES: u8 = 32;
-    pub const ONLY_TO_CUSTOMER: u8 = 35;
+    pub(crate) const AS4_AGGREGATOR: u8 = 18;
+    pub(crate) const LARGE_COMMUNITIES: u8 = 32;
+    pub(crate) const ONLY_TO_CUSTOMER: u8 = 35;
 
     pub const OPTIONAL: u8 = 0x80;
-    pub const TRANSITIVE: u8 = 0x40;
-    pub const EXTENDED: u8 = 0x10;
+    pub(crate) const TRANSITIVE: u8 = 0x40;
+    pub(crate) const EXTENDED: u8 = 0x10;
 }
 
 /// The AFI and SAFI of a family's unicast routes.

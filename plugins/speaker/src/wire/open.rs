@@ -114,7 +114,7 @@ impl Open {
     }
 
     /// How the updates are encoded that this speaker sends to `receiver`.
-    pub fn encoding_towards(&self, receiver: &Open) -> Encoding {
+    pub(crate) fn encoding_towards(&self, receiver: &Open) -> Encoding {
         let path_ids = [0, 1].map(|at| self.sends_path_ids[at] && receiver.takes_path_ids[at]);
         Encoding { four_byte_as: self.four_byte_as && receiver.four_byte_as, path_ids }
     }
