@@ -23,7 +23,7 @@ def measure(_table: Table, directory: Path) -> Iterator[Figure]:
     vrps = timed([tools.routewarden(), "consent", "vrps", "--format=json", "--state-dir", state], 1)
     if findings or more or len(vrps[1].splitlines()) != 14 * AUTHORITIES:
         raise LabError(f"the audit has lost VRPs, or found fault: {findings}{more}")
-    work = f"An audit of {AUTHORITIES:,} authorities after 1% have changed, CPU; the first"
+    work = f"An audit of {AUTHORITIES:,} authorities after 3% have new manifests, CPU; the first"
     yield Figure(work, "s", later, first, 0.1)
     yield Figure(f"The first, scaled to {TODAY:,}", "s", first * TODAY / AUTHORITIES)
     yield Figure("The later one, scaled", "s", later * TODAY / AUTHORITIES)

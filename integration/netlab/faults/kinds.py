@@ -94,17 +94,28 @@ def change_vrps(world: World) -> None:
     world.write_vrps()
 
 
+def _change_hook(world: World, hook: str | None) -> None:
+    if world.router.kind != "frr":
+        world.router.reload(hook)
+        return
+    # bgpd resets its neighbours a second later, while the sidecar has no session, and can lose
+    # what they send at that moment: see docs/frr.md.
+    with world.pause:
+        world.router.reload(hook)
+        time.sleep(1.5)
+
+
 def reload_router(world: World) -> None:
     world.router.reload(world.sidecar.hook())
 
 
 def reload_router_without_hook(world: World) -> None:
-    world.router.reload(None)
+    _change_hook(world, None)
     if world.router.kind == "gobgp":
         # An absence too short to be noticed can leave a mask with neighbours: see docs/gobgp.md.
         _expect_alarm(world, "hook-missing")
     _linger(world, 3)
-    reload_router(world)
+    _change_hook(world, world.sidecar.hook())
 
 
 def delete_our_routes(world: World) -> None:

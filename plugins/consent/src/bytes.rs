@@ -5,7 +5,10 @@ use std::fmt;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use ring::digest::{SHA256, digest};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{Error, Visitor},
+};
 
 /// SHA-256, in hexadecimal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,7 +38,22 @@ impl Serialize for Hash {
 
 impl<'de> Deserialize<'de> for Hash {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        hex::FromHex::from_hex(String::deserialize(from)?).map(Hash).map_err(D::Error::custom)
+        from.deserialize_str(Text(|text: &str| hex::FromHex::from_hex(text).map(Hash)))
+    }
+}
+
+/// Parses a string where it lies. The store has thousands, and each copy shows in an audit's time.
+struct Text<F>(F);
+
+impl<T, E: fmt::Display, F: FnOnce(&str) -> Result<T, E>> Visitor<'_> for Text<F> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_str<X: Error>(self, text: &str) -> Result<T, X> {
+        self.0(text).map_err(X::custom)
     }
 }
 
@@ -57,9 +75,6 @@ impl Serialize for Blob {
 
 impl<'de> Deserialize<'de> for Blob {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        BASE64_STANDARD
-            .decode(String::deserialize(from)?)
-            .map(|bytes| Blob(bytes.into()))
-            .map_err(D::Error::custom)
+        from.deserialize_str(Text(|text: &str| BASE64_STANDARD.decode(text).map(|bytes| Blob(bytes.into()))))
     }
 }

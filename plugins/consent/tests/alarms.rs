@@ -303,3 +303,16 @@ fn a_bundle_that_accuses_an_honest_authority_does_not_verify() {
         other.become_anchor(&resources("AS1"), Signing { now: START, fresh_key: &|| Ok(key(0)) }).unwrap();
     assert!(refusal(&true_bundle, &Anchor::parse("other", &tal).unwrap()).contains("trust anchor"));
 }
+
+#[test]
+fn a_renewed_manifest_keeps_its_roas_and_a_changed_one_does_not() {
+    let mut world = line(Some(WINDOW));
+    let mut alice = world.auditor();
+    world.act("c", |c, signing| c.publish(signing));
+    assert_eq!((world.audit(&mut alice).len(), vrps(&alice, &world)), (0, vec![(ROUTE.into(), false)]));
+    world.roa("c", "10.1.2.0/24", 3);
+    assert_eq!(
+        (world.audit(&mut alice).len(), vrps(&alice, &world)),
+        (0, vec![("10.1.2.0/24".into(), false)])
+    );
+}

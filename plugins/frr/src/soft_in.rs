@@ -34,6 +34,8 @@ pub struct SoftIn {
     /// What neighbours have sent meanwhile, and those of their announcements yet to be monitored.
     changed: BTreeSet<(Prefix, IpAddr)>,
     unmonitored: BTreeSet<(Prefix, IpAddr)>,
+    /// A reset revisits only the routes that are left, so even its own neighbour's withdrawals are lost.
+    withdrawn: BTreeSet<Prefix>,
     /// The neighbours for which routes were monitored that they had not just sent: they were reset.
     reset: BTreeSet<IpAddr>,
     /// The number of such routes in this second.
@@ -67,6 +69,7 @@ impl SoftIn {
             match feed {
                 Feed::Mirror => {
                     self.changed.insert(key);
+                    self.withdrawn.extend(route.is_none().then_some(prefix));
                     self.unmonitored.extend(route.map(|_| key));
                 }
                 Feed::PrePolicy if !self.unmonitored.remove(&key) && route.is_some() => {
@@ -103,12 +106,14 @@ impl SoftIn {
         if overdue.is_none_or(|overdue| busy && overdue < LONGEST) {
             return BTreeSet::new();
         }
-        let SoftIn { changed, reset, ours, .. } = std::mem::take(self);
+        let SoftIn { changed, reset, ours, withdrawn, .. } = std::mem::take(self);
+        // A reset of a neighbour with no routes leaves no sign, so a few changes are all cleared.
+        let are_few = changed.len() <= FEW;
         changed
             .into_iter()
-            .filter(|(_, sender)| reset.iter().any(|other| other != sender))
+            .filter(|(_, sender)| are_few || reset.iter().any(|other| other != sender))
             .map(|(prefix, _)| prefix)
-            // A reset of a neighbour whose routes are all denied leaves no sign.
+            .chain(withdrawn)
             .chain(ours.into_keys())
             .collect()
     }
@@ -147,24 +152,29 @@ mod tests {
     }
 
     #[test]
-    fn only_changes_during_another_neighbours_reset_are_cleared() {
+    fn of_many_changes_only_withdrawals_and_those_during_another_neighbours_reset_are_cleared() {
         let (first, second) = (IpAddr::from([192, 0, 2, 1]), IpAddr::from([192, 0, 2, 2]));
-        let update = |prefix: &str| Update {
-            announced: vec![(Default::default(), vec![(prefix.parse().unwrap(), 0)])],
+        let route =
+            |number: usize| (format!("10.{}.{}.0/24", number / 256, number % 256).parse().unwrap(), 0);
+        let update = |numbers: std::ops::Range<usize>| Update {
+            announced: vec![(Default::default(), numbers.map(route).collect())],
             ..Update::default()
         };
-        for (resets, expected) in [(false, vec![]), (true, vec!["10.2.0.0/16".parse().unwrap()])] {
+        for (count, resets, cleared) in
+            [(2, false, vec![0, 1, 2, 3]), (FEW, false, vec![0]), (FEW, true, vec![0, 1])]
+        {
             let mut soft_in = SoftIn::default();
             soft_in.expect(Duration::ZERO, [first]);
-            for (neighbor, prefix) in [(first, "10.1.0.0/16"), (second, "10.2.0.0/16")] {
+            soft_in.note(first, Feed::Mirror, &Update { withdrawn: vec![route(0)], ..Update::default() });
+            for (neighbor, update) in [(second, update(1..2)), (first, update(2..2 + count))] {
                 [Feed::Mirror, Feed::PrePolicy]
                     .into_iter()
-                    .for_each(|feed| soft_in.note(neighbor, feed, &update(prefix)));
+                    .for_each(|feed| soft_in.note(neighbor, feed, &update));
             }
             if resets {
-                soft_in.note(first, Feed::PrePolicy, &update("10.9.0.0/16"));
+                soft_in.note(first, Feed::PrePolicy, &update(9000..9001));
             }
-            assert_eq!(Vec::from_iter(soft_in.take_if_over()), expected);
+            assert_eq!(soft_in.take_if_over(), cleared.into_iter().map(|number| route(number).0).collect());
         }
     }
 }

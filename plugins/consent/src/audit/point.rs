@@ -27,6 +27,8 @@ pub(super) struct Point {
     /// The state must be checked again, since the certificate has changed.
     pub is_due: bool,
     pub roas: Vec<Origins>,
+    /// Of the ROAs' files and the revoked serials. While it stays, they need not be verified again.
+    pub roas_from: Option<Hash>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub children: BTreeMap<KeyIdentifier, Point>,
 }
@@ -84,6 +86,7 @@ impl Point {
             last: None,
             is_due: false,
             roas: Vec::new(),
+            roas_from: None,
             children: BTreeMap::new(),
         }
     }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Context, Result};
+use bcder::{Mode, encode::Values};
 use bytes::Bytes;
 use rpki::crypto::KeyIdentifier;
 
@@ -25,6 +26,7 @@ struct Contents {
     /// A child whose certificate is as it was has `None`.
     children: BTreeMap<KeyIdentifier, Option<(Party, Certificate)>>,
     roas: Vec<Origins>,
+    roas_from: Option<Hash>,
     deads: Vec<Bytes>,
 }
 
@@ -68,7 +70,7 @@ impl Walk<'_> {
         if successor.is_none() {
             let mut contents = self.contents(point, &issuer)?;
             self.follow_children(&mut point.children, &mut contents, &issuer);
-            point.roas = contents.roas;
+            (point.roas, point.roas_from) = (contents.roas, contents.roas_from);
         }
         if chain.is_none() && (issuer.publishes_consent || listing.of_type(CHAIN).next().is_some()) {
             let message = "its manifest lacks a chain file that can be read".into();
@@ -105,9 +107,15 @@ impl Walk<'_> {
         let standing: HashMap<Hash, _> =
             standing.map(|child| (child.certificate.hash, child.party.key)).collect();
         let (mut contents, mut new) = (Contents::default(), Vec::new());
-        for file in
-            listing.files.iter().filter(|(name, _)| ["cer", "roa", DEAD].contains(&objects::extension(name)))
-        {
+        let revoked = crl.revoked_certs().encode_ref().to_captured(Mode::Der);
+        let files = Hash::of(&Vec::from_iter(listing.of_type("roa").flat_map(|(_, hash)| hash.0)));
+        contents.roas_from = Some(Hash::of(&[&files.0, revoked.as_slice()].concat()));
+        let mut types = vec!["cer", DEAD];
+        match is_as_before && point.roas_from == contents.roas_from {
+            true => contents.roas = point.roas.clone(),
+            false => types.push("roa"),
+        }
+        for file in listing.files.iter().filter(|(name, _)| types.contains(&objects::extension(name))) {
             match standing.get(&file.1) {
                 Some(key) => drop(contents.children.insert(*key, None)),
                 None => new.push((file, self.read(party, file)?)),
