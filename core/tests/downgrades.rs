@@ -183,3 +183,32 @@ fn a_held_route_can_stay_accepted_or_be_lowered() {
     router.learn(31, "10.0.5.0/24", "31 7 3");
     assert_eq!(router.outcome("10.0.5.0/24"), "copy via 31");
 }
+
+#[test]
+fn a_downgrade_stands_until_its_cause_is_undone() {
+    let (old, new) = (vrps(&[("10.0.0.0/16", 24, 1)]), vrps(&[("11.0.0.0/16", 16, 2)]));
+    let ranges = Diff::between(&old, &new).ranges;
+    let standing = |now: &[(&str, u32, u32)]| {
+        let standing = ranges.iter().filter(|range| range.stands(&vrps(now)));
+        Vec::from_iter(
+            standing.map(|range| range.change.in_words()).collect::<std::collections::BTreeSet<_>>(),
+        )
+    };
+    assert_eq!(standing(&[("11.0.0.0/8", 8, 3), ("10.0.0.0/8", 24, 1)]), ["not-found to invalid"]);
+    assert_eq!(standing(&[("10.0.0.0/16", 23, 1), ("10.0.0.0/16", 24, 2)]), ["valid to not-found"]);
+}
+
+#[test]
+fn a_diff_is_limited_to_the_given_origins_and_prefixes() {
+    let old = vrps(&[("10.0.0.0/16", 24, 1), ("11.0.0.0/16", 16, 2), ("12.0.0.0/16", 16, 3)]);
+    let mut diff = Diff::between(&old, &VrpTable::default());
+    diff.limit_to(&["AS2", "10.0.1.0/24"].map(|text| text.parse().unwrap()));
+    assert!(diff.removed.iter().map(Vrp::asn).eq([Asn(1), Asn(2)]));
+    assert!(diff.ranges.iter().map(|range| range.prefix).eq(["10.0.1.0/24", "11.0.0.0/16"].map(prefix)));
+}
+
+#[test]
+fn changes_come_in_order_with_their_side() {
+    let changes = sorted_changes(&[1, 3, 4, 6], &[2, 3, 5, 6, 7]).map(|(item, added)| (*item, added));
+    assert!(changes.eq([(1, false), (2, true), (4, false), (5, true), (7, true)]));
+}

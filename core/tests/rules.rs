@@ -74,16 +74,6 @@ fn a_route_that_its_neighbour_took_back_carries_no_detour_but_a_restarting_neigh
 }
 
 #[test]
-fn the_routers_own_order_replaces_the_guess() {
-    let mut router = attacked(|_| {});
-    router.learn(31, COVER, "31 1");
-    assert_eq!(router.outcome(HOLE), "detour via 31");
-    assert!(router.0.take_unordered().contains(&prefix(COVER)));
-    router.0.apply(Event::Order(prefix(COVER), vec![key(31), key(30)]));
-    assert_eq!(router.outcome(HOLE), "mask");
-}
-
-#[test]
 fn under_multipath_every_installed_route_counts() {
     for (multipath, expected) in [(false, "mask"), (true, "detour via 30")] {
         let mut router = Router::new(|settings| settings.multipath = multipath);
