@@ -98,6 +98,7 @@ pub async fn run(path: &Path) -> Result<()> {
     let alarms = Alarms::default();
     let for_webhook = alarms.events.watch_alarms();
     let controls = Controls::open(state_dir.path());
+    alarms.set(AlarmKind::Paused, "ROV++", controls.pause_in_words());
     let mut sources = Sources::open(&file.tables, state_dir.path())?;
     let mut downgrades = Downgrades::open(state_dir.path());
     downgrades.resume(sources.earlier_vrps(downgrades.book().as_of.unwrap_or_else(input::now)));
