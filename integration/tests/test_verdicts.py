@@ -220,6 +220,8 @@ def test_status_explains_a_route_that_the_router_dropped(bench, p):
     bench.upstream.announce(p.cover, OWNER)
     bench.upstream.announce(p.long, ATTACKER)
     eventually(bench.rejected, {p.long})
+    # The cover may be seen later: BIRD tells of accepted and refused routes in different ways.
+    eventually(lambda: bench.sidecar.status()["routers"][0]["hijacks"], 1)
     (route,) = bench.sidecar.rejected()
     assert route["as_path"] == f"{bench.upstream.asn} {ATTACKER}"
     assert route["neighbor"] == bench.upstream.asn
