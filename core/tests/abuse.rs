@@ -90,3 +90,47 @@ fn a_flood_from_one_neighbour_leaves_the_others_their_share() {
     assert_eq!(flood(31, 2), [8, 2, 0]);
     assert_eq!(flood(32, 200), [4, 2, 4]);
 }
+
+#[test]
+fn only_a_change_that_neighbours_would_hear_is_a_flap() {
+    let mut router = damping(|rovpp| rovpp.version = Version::V2);
+    for round in 0..10 {
+        router.learn(30, HOLE, "30 666");
+        // This changes what the announcement must outrank, and nothing that is sent.
+        router.set(
+            View::Imported,
+            PEER,
+            HOLE,
+            (round % 2 == 0).then(|| attributes(PEER, "20 666", Marks::NONE)),
+        );
+        assert_eq!(router.outcome(HOLE), "blackhole-announcement");
+    }
+    let outcomes = [7, 8, 9].map(|transit| {
+        router.learn(30, HOLE, &format!("30 {transit} 666"));
+        router.outcome(HOLE)
+    });
+    assert_eq!(outcomes, ["blackhole-announcement", "blackhole-announcement", "discard"]);
+}
+
+#[test]
+fn a_damped_neighbour_is_released_in_time() {
+    let mut router = damping(|rovpp| (rovpp.version, rovpp.max_announcements) = (Version::V2, 1));
+    for third in 100..110 {
+        flap(&mut router, &format!("10.0.{third}.0/24"), HOLE);
+    }
+    router.learn(30, HOLE, "30 666");
+    assert_eq!(router.outcome(HOLE), "discard");
+    router.0.pass_time(5 * HALF_LIFE);
+    assert_eq!(router.outcome(HOLE), "blackhole-announcement");
+}
+
+#[test]
+fn neighbours_one_place_apart_do_not_trade_places() {
+    let mut router = Router::new(|settings| settings.policy.rovpp.max_holes = 1);
+    router.learn(30, "10.0.0.0/17", "30 1");
+    router.learn(31, "10.0.128.0/17", "31 1");
+    router.refuse(30, HOLE, "30 666");
+    assert_eq!(router.outcome(HOLE), "discard");
+    router.refuse(31, "10.0.200.0/24", "31 666");
+    assert_eq!([HOLE, "10.0.200.0/24"].map(|hole| router.outcome(hole)), ["discard", "none"]);
+}

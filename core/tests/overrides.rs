@@ -223,3 +223,43 @@ fn an_as0_vrp_discards_nothing_unannounced_under_our_own_route_or_over_the_under
     router.originate(COVER);
     assert_eq!(router.outcome(HOLE), "none");
 }
+
+#[test]
+fn a_preventive_route_needs_its_cover_accepted_and_from_the_same_provider() {
+    let long = "10.0.5.0/25";
+    for (sender, path, held) in [(ROUTE_SERVER, "31 1", true), (30, "30 1", false), (30, "30 666", true)] {
+        let mut router = Router::with_version(Version::V3);
+        if held {
+            router.learn(sender, COVER, path)
+        } else {
+            router.refuse(sender, COVER, path)
+        }
+        router.learn_marked(30, long, if sender == 30 { path } else { "30 1" }, Marks::PREVENTIVE);
+        assert_eq!(router.outcome(long), "mask", "{sender} {path}");
+    }
+    let mut router = Router::new(|_| {});
+    router.learn(11, COVER, "11 1");
+    router.learn_marked(10, long, "10 1", Marks::BLACKHOLE);
+    assert_eq!(router.outcome(long), "mask");
+}
+
+#[test]
+fn leaving_v3_ends_the_trust_in_preventive_routes() {
+    let mut router = Router::with_version(Version::V3);
+    router.learn(30, COVER, "30 1");
+    router.learn_marked(30, "10.0.5.0/25", "30 1", Marks::PREVENTIVE);
+    assert_eq!(router.outcome("10.0.5.0/25"), "none");
+    router.0.set_settings(settings());
+    assert_eq!(router.outcome("10.0.5.0/25"), "mask");
+}
+
+#[test]
+fn a_hole_that_may_take_no_detour_taints_its_cover() {
+    let mut router = Router::with_version(Version::V3);
+    router.learn(30, COVER, "30 1");
+    router.learn(31, COVER, "31 7 1");
+    router.refuse(30, HOLE, "30 666");
+    assert_eq!(router.outcome(COVER), "none");
+    router.underlay(&[HOLE, "192.0.2.0/24"]);
+    assert_eq!(router.outcome(COVER), "copy via 30");
+}
