@@ -17,7 +17,12 @@ FRR_JOBS := --numprocesses=14
 SLICE := $(TESTS)/test_holes.py $(TESTS)/test_lifecycle.py
 CONTAINERLAB := PYTHONPATH=integration $(VENV)/python -m netlab.containerlab
 
-.PHONY: demo test deb test-package matrix bench faults churn fuzz scenarios replay containerlab containerlab-files lint
+.PHONY: demo test deb test-package matrix bench faults churn fuzz scenarios replay containerlab containerlab-files lint lint-features python
+
+# The lab fetches all else by itself.
+demo bench faults churn scenarios replay: python
+python:
+	@integration/tools lab
 
 demo:
 	@integration/lab demo --speaker $(SPEAKER) $(if $(STAY),--stay)
@@ -89,3 +94,9 @@ lint:
 	$(VENV)/ruff format --check
 	$(VENV)/ruff check
 	$(VENV)/mypy
+
+lint-features:
+	@integration/tools build
+	for feature in '' rover disco consent; do \
+		cargo clippy --workspace --all-targets --no-default-features --features "$$feature" -- -D warnings || exit; \
+	done
