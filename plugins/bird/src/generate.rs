@@ -129,8 +129,8 @@ fn path_end(table: &PathEndTable) -> Result<String> {
             continue;
         }
         // A chain of `else` would overflow BIRD's parser, so 0 marks a link that a list has passed.
-        // Before that, it stands for an AS_SET.
-        text += "if rw_before = 0 then reject;\n";
+        // Before that, it stands for an AS_SET. BIRD 3.1 takes only one statement in a branch.
+        text += "{ if rw_before = 0 then reject;\n";
         // Sorted backwards, a list comes before any that holds it.
         for list in record.prefixes.iter().rev() {
             let (prefix, fails) = (list.prefix, unlisted(&list.neighbors));
@@ -139,7 +139,7 @@ fn path_end(table: &PathEndTable) -> Result<String> {
                 "      if rw_before > 0 && net ~ {prefix} then {{ if {fails} then reject; rw_before = 0; }}"
             )?;
         }
-        writeln!(text, "      if rw_before > 0 && {} then reject;", unlisted(&record.neighbors))?;
+        writeln!(text, "      if rw_before > 0 && {} then reject; }}", unlisted(&record.neighbors))?;
     }
     let stubs = table.records().filter(|record| !record.transit).map(|record| &record.origin);
     // BIRD would match a member of an AS_SET too, and such an AS gives no transit.
