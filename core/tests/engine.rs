@@ -45,6 +45,19 @@ fn the_routers_own_order_replaces_our_guess() {
 }
 
 #[test]
+fn the_router_is_asked_again_when_its_best_route_goes() {
+    for (gone, asked) in [(32, true), (31, false)] {
+        let mut router = hijacked(|_| {});
+        router.learn(32, COVER, "32 1");
+        router.0.apply(Event::Order(prefix(COVER), vec![key(32)]));
+        router.0.take_unordered();
+        router.withdraw(gone, COVER);
+        router.0.settle();
+        assert_eq!(router.0.take_unordered().contains(&prefix(COVER)), asked, "{gone}");
+    }
+}
+
+#[test]
 fn a_key_that_matches_a_route_does_not_stand_for_another_of_its_session() {
     let mut router = hijacked(|_| {});
     let (second, attributes) =

@@ -296,7 +296,13 @@ impl Engine {
         self.route_count -= routes.len();
         match (at, route.judged().is_some()) {
             (Some(at), true) => routes[at] = route,
-            (Some(at), false) => drop(routes.remove(at)),
+            (Some(at), false) => {
+                routes.remove(at);
+                // Most routers name only their best route, so the next in line was our guess.
+                if let (0, [next, _, ..]) = (at, &mut routes[..]) {
+                    next.ordered = false;
+                }
+            }
             (None, true) => {
                 routes.reserve_exact(1);
                 routes.push(route);

@@ -54,7 +54,7 @@ pub struct FeedState {
     last_imported: Option<(SessionId, Prefix)>,
     /// Prefixes to ask bgpd about, each with the time from which to ask.
     doubts: BTreeSet<(Instant, Prefix)>,
-    doubted: BTreeSet<Prefix>,
+    doubted: BTreeMap<Prefix, Instant>,
     /// When a session last came up or went down.
     pub sessions_changed: Instant,
 }
@@ -73,7 +73,7 @@ impl SharedFeed {
             soft_in: SoftIn::default(),
             last_imported: None,
             doubts: BTreeSet::new(),
-            doubted: BTreeSet::new(),
+            doubted: BTreeMap::new(),
             sessions_changed: Instant::now(),
         })))
     }
@@ -113,12 +113,11 @@ impl FeedState {
 
     /// Has a prefix looked at in a while: the more there are, the longer.
     pub fn doubt(&mut self, prefix: Prefix, delay: Duration) {
-        if self.doubted.insert(prefix) {
-            self.doubts.insert((
-                Instant::now() + delay + Duration::from_millis(1) * self.doubts.len() as u32,
-                prefix,
-            ));
-        }
+        let time = Instant::now() + delay + Duration::from_millis(1) * self.doubts.len() as u32;
+        let known = self.doubted.entry(prefix).or_insert(time);
+        self.doubts.remove(&(*known, prefix));
+        *known = time.min(*known);
+        self.doubts.insert((*known, prefix));
     }
 
     pub fn denied(&self) -> Vec<(IpAddr, Prefix)> {

@@ -10,6 +10,7 @@ mod feed;
 pub mod fuzz;
 mod guard;
 mod hook;
+mod looks;
 mod mirror;
 mod neighbors;
 mod paths;

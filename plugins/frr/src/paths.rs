@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use crate::vty::Vty;
 
+#[derive(Clone, PartialEq)]
 pub struct Path {
     pub neighbor: IpAddr,
     pub best: bool,

@@ -30,6 +30,8 @@ const LONGEST: Duration = Duration::from_secs(300);
 pub struct SoftIn {
     /// It may not have begun before this. `None` while there is none.
     not_over_before: Option<Instant>,
+    /// One is over, and its prefixes are still being cleared.
+    mending: bool,
     expected: BTreeSet<IpAddr>,
     /// What neighbours have sent meanwhile, and those of their announcements yet to be monitored.
     changed: BTreeSet<(Prefix, IpAddr)>,
@@ -50,6 +52,11 @@ impl SoftIn {
     pub fn expect(&mut self, within: Duration, neighbors: impl IntoIterator<Item = IpAddr>) {
         self.expected.extend(neighbors);
         self.not_over_before = self.not_over_before.max(Some(Instant::now() + within));
+    }
+
+    /// Whether bgpd's choice for a prefix may be out of date.
+    pub fn is_under_way(&self) -> bool {
+        self.not_over_before.is_some() || self.mending
     }
 
     pub fn note_ours(&mut self, prefixes: impl IntoIterator<Item = Prefix>) {
@@ -107,6 +114,7 @@ impl SoftIn {
             return BTreeSet::new();
         }
         let SoftIn { changed, reset, ours, withdrawn, .. } = std::mem::take(self);
+        self.mending = true;
         // A reset of a neighbour with no routes leaves no sign, so a few changes are all cleared.
         let are_few = changed.len() <= FEW;
         changed
@@ -136,6 +144,7 @@ pub async fn repair(feed: SharedFeed, mut vty: Vty) -> Result<()> {
             let family = if prefix.family() == Family::Ipv4 { "" } else { "ipv6 unicast " };
             vty.text(&format!("clear bgp {family}prefix {prefix}")).await?;
         }
+        feed.lock().soft_in.mending = false;
     }
 }
 

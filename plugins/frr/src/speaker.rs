@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeSet,
     net::{IpAddr, SocketAddr, UdpSocket},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -26,7 +26,9 @@ use crate::{
     config::Config,
     exports::{Export, community_text},
     feed::{self, SharedFeed},
-    guard, hook, mirror,
+    guard, hook,
+    looks::Looks,
+    mirror,
     neighbors::{self, Neighbor},
     paths,
     rpki::{self, Rpki},
@@ -53,8 +55,7 @@ pub struct Connection {
     refused: Option<Refused<String>>,
     rpki: Rpki,
     feed: SharedFeed,
-    /// The prefixes whose next inspection follows up on an earlier one.
-    second_look: BTreeSet<Prefix>,
+    looks: Looks,
     notices: Option<Sender<Notice>>,
     session: Option<BgpSession>,
     kernel: Option<Kernel>,
@@ -89,7 +90,7 @@ impl Connection {
             installed: None,
             refused: None,
             rpki: Rpki::default(),
-            second_look: BTreeSet::new(),
+            looks: Looks::default(),
             notices: None,
             session: None,
             kernel: settings.kernel.then(Kernel::open).transpose()?,
@@ -458,12 +459,11 @@ impl Speaker for Connection {
             // Of a neighbour's several paths, BMP shows one. Here it is the best that resolves.
             paths.sort_by_key(|path| (!path.best, path.attributes.is_none()));
             let (mut feed, mut seen, mut order) = (self.feed.lock(), BTreeSet::new(), Vec::new());
-            // A tie may be awaiting selection too, and does not show. So it gets one more look.
-            let due = paths::is_selection_due(&paths);
-            if !self.second_look.remove(&prefix) && paths.len() > 1 || due {
-                self.second_look.insert(prefix);
-                feed.doubt(prefix, Duration::from_millis(200));
+            if let Some(pause) = self.looks.note(prefix, &paths, feed.soft_in.is_under_way(), Instant::now())
+            {
+                feed.doubt(prefix, pause);
             }
+            let due = paths::is_selection_due(&paths);
             for path in paths {
                 let Some(session) = feed.id_if_up(path.neighbor).filter(|session| seen.insert(*session))
                 else {
