@@ -212,3 +212,26 @@ fn changes_come_in_order_with_their_side() {
     let changes = sorted_changes(&[1, 3, 4, 6], &[2, 3, 5, 6, 7]).map(|(item, added)| (*item, added));
     assert!(changes.eq([(1, false), (2, true), (4, false), (5, true), (7, true)]));
 }
+
+#[test]
+fn a_part_of_a_range_holds_only_routes_that_were_downgraded() {
+    let old = vrps(&[("10.0.0.0/16", 18, 1)]);
+    let new = vrps(&[("10.0.0.0/8", 8, 2), ("10.0.0.0/18", 18, 1), ("10.0.64.0/18", 18, 1)]);
+    let whole = Diff::between(&old, &new)
+        .ranges
+        .into_iter()
+        .find(|range| range.prefix == prefix("10.0.0.0/16"))
+        .unwrap();
+    let except = vec![prefix("10.0.0.0/18"), prefix("10.0.64.0/18")];
+    let range = Range { min_length: 18, max_length: 20, except, ..whole };
+    let part = |text| range.part_under(prefix(text)).map(|part| part.to_string());
+    assert_eq!(part("10.0.0.0/8").unwrap(), "10.0.0.0/16 (/18-20) from AS1");
+    assert_eq!(part("10.0.128.0/19").unwrap(), "10.0.128.0/19 (/19-20) from AS1");
+    assert_eq!(part("10.0.128.0/20").unwrap(), "10.0.128.0/20 from AS1");
+    for outside in ["10.1.0.0/19", "10.0.128.0/21", "10.0.0.0/19", "10.0.0.0/17"] {
+        assert_eq!(part(outside), None, "{outside}");
+    }
+    assert_eq!(Range { max_length: 18, ..range.clone() }.lengths(), "18");
+    let reason = range.reason();
+    assert!(reason.contains("AS1 was removed") && reason.contains("AS2 still covers"), "{reason}");
+}

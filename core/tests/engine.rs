@@ -262,3 +262,39 @@ fn only_accepted_routes_with_no_vrp_count_as_not_found() {
     let outcomes = router.0.outcomes(Unbounded).flat_map(|(_, routes)| routes.take(1).map(|(_, rov)| rov));
     assert!(outcomes.eq([Rov::Valid, Rov::InvalidOrigin, Rov::NotFound]));
 }
+
+#[test]
+fn the_routers_order_lasts_until_an_imported_route_changes() {
+    for (view, asked) in [(View::Heard, false), (View::Imported, true)] {
+        let mut router = hijacked(|_| {});
+        router.0.apply(Event::Order(prefix(COVER), vec![key(31)]));
+        router.0.take_unordered();
+        router.set(view, 30, COVER, Some(attributes(30, "30 1", Marks::TAINTED)));
+        router.0.settle();
+        assert_eq!(router.0.take_unordered().contains(&prefix(COVER)), asked, "{view:?}");
+    }
+}
+
+#[test]
+fn a_session_that_is_newer_than_the_last_guard_can_be_owed_a_refresh() {
+    let mut router = Router::new(|settings| settings.guard = GuardReach::Everything);
+    router.0.set_tables(tables(&[(HOLE, 24, 666)], &[]));
+    let session = Session { address: address(99), ..*router.0.session(SessionId(30)).unwrap() };
+    router.0.apply(Event::Session(SessionId(99), session));
+    router.refuse(99, HOLE, "30 666");
+    assert_eq!(numbers(router.0.take_stale_sessions()), [99]);
+}
+
+#[test]
+fn our_own_route_is_copied_over_a_hijack_that_the_router_prefers() {
+    let mut router = Router::new(|_| {});
+    router.0.set_tables(tables(&[(COVER, 24, LOCAL.0)], &[]));
+    router.originate(COVER);
+    router.learn(10, COVER, "10 666");
+    let copy = router.at(COVER).unwrap();
+    assert_eq!((copy.kind, copy.injection.forwarding), (OverrideKind::Copy, Forwarding::Underlying));
+    assert!(
+        matches!(router.0.way(prefix(HOLE), true), Way::Route { by, .. } if by.route.key == RouteKey::OWN)
+    );
+    assert_eq!(router.0.concerns().own_invalid, []);
+}

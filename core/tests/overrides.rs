@@ -263,3 +263,40 @@ fn a_hole_that_may_take_no_detour_taints_its_cover() {
     router.underlay(&[HOLE, "192.0.2.0/24"]);
     assert_eq!(router.outcome(COVER), "copy via 30");
 }
+
+#[test]
+fn a_hole_finds_a_new_cover_when_a_preventive_route_above_it_loses_its_exception() {
+    let mut router = Router::with_version(Version::V3);
+    router.0.set_tables(tables(&[(COVER, 16, 1)], &[]));
+    router.learn(30, COVER, "30 7 1");
+    router.learn_marked(30, "10.0.0.0/20", "30 7 1", Marks::PREVENTIVE);
+    router.learn(31, COVER, "31 1");
+    router.refuse(31, HOLE, "31 666");
+    assert_eq!(router.at(HOLE).unwrap().cover, Some(prefix("10.0.0.0/20")));
+    router.learn(30, COVER, "30 8 1");
+    assert_eq!(router.at(HOLE).unwrap().cover, Some(prefix(COVER)));
+}
+
+#[test]
+fn only_a_detour_above_it_can_expose_a_hole_that_the_selected_route_lacks() {
+    for (reroute, outcome) in [(Reroute::Hole, "discard"), (Reroute::None, "none")] {
+        let mut router = Router::new(|settings| settings.policy.rovpp.reroute = reroute);
+        router.0.set_tables(tables(&[(COVER, 16, 1)], &[]));
+        router.learn(30, COVER, "30 1");
+        router.learn(31, COVER, "31 7 1");
+        router.refuse(30, "10.0.0.0/20", "30 666");
+        router.refuse(31, HOLE, "31 666");
+        assert_eq!(router.outcome(HOLE), outcome, "{reroute:?}");
+    }
+}
+
+#[test]
+fn of_a_neighbours_hijacks_the_one_that_the_operators_policy_passed_is_announced() {
+    let mut router = Router::with_version(Version::V2);
+    router.learn(30, COVER, "30 1");
+    router.refuse(30, HOLE, "30 666");
+    let (key, attributes) =
+        (RouteKey { path_id: 1, ..key(30) }, Some(attributes(30, "30 8 666", Marks::NONE)));
+    router.0.apply(Event::Route { view: View::Imported, prefix: prefix(HOLE), key, attributes });
+    assert_eq!(injection(&mut router, HOLE).attributes.unwrap().path.to_string(), "30 8 666");
+}
