@@ -1,6 +1,6 @@
 """ASPA verification on a real router."""
 
-from bench import OWNER, TRANSIT, both_families
+from bench import DISCARDED, OWNER, TRANSIT, both_families
 from netlab.router import ROUTEWARDEN_ASN
 from netlab.waiting import eventually
 
@@ -23,6 +23,18 @@ def test_a_leak_is_marked_by_default_and_still_used(bench, p):
     assert ASPA_INVALID not in bench.customer.communities(p.rest)
     assert bench.holders(p.cover) == {bench.customer}
     bench.expect_way(p.hole, bench.peer)
+
+
+def test_the_longest_aspas_do_not_cost_the_router_its_guard(bench, p):
+    bench.sidecar.rpki["aspas"] = [
+        {"customer": count, "providers": list(range(100_000, 100_000 + count))}
+        for count in (16_380, 16_382)
+    ]
+    bench.set_vrps(bench.owner_vrp)
+    bench.start()
+    bench.hijack()
+    bench.expect_way(p.hole, DISCARDED)
+    assert bench.sidecar.alarms() == set()
 
 
 @both_families

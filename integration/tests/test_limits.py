@@ -2,6 +2,7 @@
 
 import ipaddress
 from itertools import pairwise
+from socket import AF_INET, AF_INET6, SOCK_DGRAM
 
 import pytest
 
@@ -91,6 +92,52 @@ def test_a_hijack_does_not_discard_the_way_to_a_distant_bgp_neighbor(bench, p):
     bench.settle()
     assert bench.way(p.hole) is bench.upstream
     assert bench.holders(p.hole) == set()
+
+
+@both_families
+def test_a_path_mtu_that_the_kernel_has_learned_is_no_route_to_a_distant_neighbor(bench, p):
+    distant, router = address_in(p.hole), bench.router.node
+    bench.router.neighbors.append(Neighbor(64510, distant, Relationship.PEER))
+    bench.start_router()
+    bench.upstream.announce(p.cover, OWNER)
+    bench.expect_way(p.rest, bench.upstream)
+    bench.upstream.node.ip(f"route add {distant} via {bench.upstream.router_address} mtu lock 1300")
+    with router.open_socket(AF_INET if bench.family == 4 else AF_INET6, SOCK_DGRAM) as sender:
+
+        def has_learned():
+            sender.sendto(bytes(1400), (distant, 9))
+            return distant in router.run(["ip", f"-{bench.family}", "route", "show", "cache"])
+
+        eventually(has_learned, True)
+    bench.upstream.node.ip(f"route del {distant}")
+    bench.start_sidecar()
+    bench.upstream.announce(p.hole, ATTACKER)
+    bench.expect_alarm("protected-route")
+    bench.settle()
+    assert bench.way(distant) is bench.upstream
+
+
+def test_static_routes_of_every_form_are_protected(bench, p):
+    via = f"via {bench.peer.address}"
+    forms = [
+        "nhid 9000",
+        f"nexthop {via} nexthop via {bench.backup.address}",
+        "via inet6 fe80::1 dev link1",
+        f"{via} congctl reno mtu lock 1400",
+        "dev link1",
+    ]
+    holes = [f"10.0.{100 + number}.0/24" for number in range(len(forms))]
+    bench.start()
+    bench.router.node.ip(
+        "nexthop add id 9000 dev link1",
+        *(f"route add {hole} proto static {form}" for hole, form in zip(holes, forms, strict=True)),
+    )
+    bench.hijack()
+    bench.upstream.announce(holes, ATTACKER)
+    bench.expect_way(p.hole, DISCARDED)
+    bench.settle()
+    overrides = bench.sidecar.overrides
+    eventually(lambda: [each["prefix"] for each in overrides() if each["kind"] != "mask"], [p.hole])
 
 
 def test_a_hijack_does_not_discard_the_way_to_a_next_hop(bench, p):

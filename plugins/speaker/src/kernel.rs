@@ -11,13 +11,14 @@ use rtnetlink::{
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
         route::{
-            RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType, RouteVia,
+            RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteProtocol, RouteType,
+            RouteVia,
         },
     },
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
-use crate::Notice;
+use crate::{Notice, spawn_reader};
 
 /// Marks our routes, so that no other is ever deleted. It is unassigned in `rtnetlink.h`.
 const PROTOCOL: u8 = 157;
@@ -83,6 +84,7 @@ impl Kernel {
     }
 
     /// Returns the underlay as it is now, and sends it to `feed` again whenever it may have changed.
+    /// If that fails, the feed ends: no override may rest on an old underlay.
     pub async fn watch_underlay(&mut self, feed: mpsc::Sender<Notice>) -> Result<Event> {
         use MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Route, Link};
         // IPv4 routes go without a word when their link or address does.
@@ -90,7 +92,7 @@ impl Kernel {
             rtnetlink::new_multicast_connection(&[Ipv4Route, Ipv6Route, Link, Ipv4Ifaddr])
                 .context("cannot watch the kernel's routes")?;
         self.tasks.spawn(connection);
-        let handle = self.handle.clone();
+        let (handle, lost) = (self.handle.clone(), feed.clone());
         let now = Event::Underlay(list(&handle, is_underlay).await?);
         let watch = async move {
             while let Some((message, _)) = messages.next().await {
@@ -107,9 +109,7 @@ impl Kernel {
             }
             bail!("the netlink socket closed")
         };
-        self.tasks.spawn(watch.map(|outcome: Result<()>| {
-            outcome.unwrap_or_else(|error| tracing::warn!("stopped watching the kernel's routes: {error:#}"))
-        }));
+        spawn_reader(&mut self.tasks, &lost, watch);
         Ok(now)
     }
 }
@@ -163,9 +163,12 @@ fn prefix_of(route: &RouteMessage) -> Option<Prefix> {
 }
 
 /// Whether a route is connected, static or from an IGP. BIRD gives all its routes one protocol.
+///
+/// A dump also has a clone for each host whose path MTU the kernel has learned, and that is no route.
 fn is_underlay(route: &RouteMessage) -> bool {
     route.header.table == RouteHeader::RT_TABLE_MAIN
         && route.header.kind == RouteType::Unicast
+        && !route.header.flags.contains(RouteFlags::Cloned)
         && !matches!(route.header.protocol, RouteProtocol::Bgp | RouteProtocol::Zebra | RouteProtocol::Bird)
 }
 

@@ -374,5 +374,11 @@ async fn aspas_go_to_version_2_alone_and_their_changes_replace_or_withdraw() {
     publish(&[(1, &[6, 5]), (3, &[9])]);
     client.expect(NOTIFY).await;
     client.ask_since(session, serial).await;
-    aspas(&mut client, &[(1, &[1, 5, 6]), (0, &[2])]).await;
+    let (session, serial) = aspas(&mut client, &[(1, &[1, 5, 6]), (0, &[2])]).await;
+
+    let too_many = Vec::from_iter(10..16_391);
+    publish(&[(1, &too_many), (2, &too_many), (3, &too_many[1..])]);
+    client.expect(NOTIFY).await;
+    client.ask_since(session, serial).await;
+    aspas(&mut client, &[(0, &[1]), (1, &[&[3], &too_many[1..]].concat())]).await;
 }

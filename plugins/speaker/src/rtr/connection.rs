@@ -17,6 +17,8 @@ use super::{
 };
 
 const CHUNK: usize = 1 << 16;
+/// A PDU with more is over 65,535 bytes, and BIRD drops the session and all its VRPs for one.
+const MOST_PROVIDERS: usize = 16_380;
 const FIRST_QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// A reply keeps its snapshot of the table in memory, so it cannot be allowed for ever.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(300);
@@ -116,7 +118,12 @@ impl Replies<'_> {
         }
         if self.version >= 2 {
             for customer in known_aspas.changes(history.aspas()).collect::<BTreeSet<_>>() {
-                self.add(Pdu::Aspa { customer, providers: history.aspas().providers(customer) }).await?;
+                let [before, providers] = [&*known_aspas, history.aspas()].map(|aspas| {
+                    aspas.providers(customer).filter(|providers| providers.len() <= MOST_PROVIDERS)
+                });
+                if before != providers {
+                    self.add(Pdu::Aspa { customer, providers }).await?;
+                }
             }
         }
         self.finish(Pdu::EndOfData { session, serial: history.serial() }).await
