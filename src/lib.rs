@@ -32,6 +32,7 @@ mod status_page;
 mod stored;
 mod study;
 mod tables;
+mod unsaved;
 mod watched;
 
 use std::{io, io::Write, process::ExitCode};

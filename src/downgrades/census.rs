@@ -1,6 +1,6 @@
 //! How long each not-found route has been there, from a look at the routers now and then.
 
-use std::path::Path;
+use std::{path::Path, time::Duration};
 
 use anyhow::Result;
 use bytes::{Buf, BufMut};
@@ -8,8 +8,10 @@ use routewarden_core::{Prefix, Vrp};
 
 use super::{Routers, Settings};
 use crate::{
+    alarms::Alarms,
     sidecar::lock,
     stored::{self, Format},
+    unsaved::Unsaved,
 };
 
 /// Each entry is a VRP, the time in four bytes, and a byte that is 1 if the last look missed it.
@@ -29,7 +31,7 @@ pub struct Census {
     /// Sorted.
     entries: Vec<Entry>,
     taken: Option<i64>,
-    unsaved: bool,
+    unsaved: Unsaved,
 }
 
 /// The routes that had been there long enough at some time.
@@ -115,13 +117,15 @@ impl Census {
         }
         entries.extend(seen.map(new));
         entries.shrink_to_fit();
-        self.unsaved |= entries != self.entries;
+        if entries != self.entries {
+            self.unsaved.note();
+        }
         self.entries = entries;
     }
 
     /// `None` if there was nothing to write. After a failure, the next change tries again.
-    pub fn save(&mut self, state_dir: &Path) -> Option<Result<()>> {
-        std::mem::take(&mut self.unsaved).then(|| {
+    pub fn save(&mut self, state_dir: &Path, alarms: &Alarms) {
+        self.unsaved.save("route ages", alarms, Duration::ZERO, || {
             let mut body = Vec::new();
             for Entry { route, since, missed } in &self.entries {
                 stored::put_vrp(&mut body, route);
@@ -159,7 +163,7 @@ mod tests {
         census.update(vec![], false, 2);
         census.update(vec![b], true, 3);
         census.update(vec![c, b, a], true, 4);
-        census.save(folder.path()).unwrap().unwrap();
+        census.save(folder.path(), &Alarms::default());
         let census = Census::open(folder.path());
         let stable = census.stable(&Settings::default(), 86_400);
         assert!(stable.under("10.0.0.0/8".parse().unwrap()).eq([a, b]));

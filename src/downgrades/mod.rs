@@ -28,10 +28,10 @@ use crate::{
     input,
     sidecar::{lock, router::RouterState},
     stored::{self, Format},
+    unsaved::Unsaved,
 };
 
 const BOOK: Format = Format("holds", 1);
-const SAVE_RETRY: Duration = Duration::from_secs(10);
 /// How long a change that came while we were down waits for the routers to be ready.
 const PATIENCE: Duration = Duration::from_secs(600);
 
@@ -49,8 +49,7 @@ pub struct Downgrades {
     holds: Option<(Action, Holds)>,
     /// Ranges that no router could be asked about yet, and since when.
     unmatched: Option<(Instant, Vec<Range>)>,
-    /// When to save the book, if it has changed.
-    save_at: Option<Instant>,
+    unsaved: Unsaved,
     /// The second in which the book was last searched for what has run out.
     swept: i64,
 }
@@ -65,7 +64,7 @@ impl Downgrades {
             joined: [None, None],
             holds: None,
             unmatched: None,
-            save_at: None,
+            unsaved: Unsaved::default(),
             swept: 0,
         }
     }
@@ -181,14 +180,9 @@ impl Downgrades {
 
     /// Brings the alarms and the files up to date.
     pub fn report_and_save(&mut self, alarms: &Alarms) {
-        if self.save_at.is_some_and(|at| at <= Instant::now()) {
-            let failure = BOOK.write_json(&self.state_dir.join(BOOK.0), &self.book).err();
-            self.save_at = failure.is_some().then(|| Instant::now() + SAVE_RETRY);
-            alarms.set(AlarmKind::CannotSave, "holds", failure.map(|error| format!("{error:#}")));
-        }
-        if let Some(outcome) = self.census.save(&self.state_dir) {
-            alarms.set(AlarmKind::CannotSave, "route ages", outcome.err().map(|error| format!("{error:#}")));
-        }
+        let write = || BOOK.write_json(&self.state_dir.join(BOOK.0), &self.book);
+        self.unsaved.save("holds", alarms, Duration::ZERO, write);
+        self.census.save(&self.state_dir, alarms);
         for (kind, watched) in [(AlarmKind::Downgrade, false), (AlarmKind::WatchedDowngrade, true)] {
             let events = self.book.events.iter().filter(|event| event.watched == watched);
             alarms.replace(kind, events.map(|event| (event.range.to_string(), event.in_words())));
@@ -196,7 +190,7 @@ impl Downgrades {
     }
 
     fn edit(&mut self) -> &mut Book {
-        self.save_at.get_or_insert_with(Instant::now);
+        self.unsaved.note();
         Arc::make_mut(&mut self.book)
     }
 }

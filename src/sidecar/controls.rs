@@ -5,11 +5,7 @@ use std::{collections::BTreeMap, path::Path};
 use routewarden_core::{Policy, Resource};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    alarms::{AlarmKind, Alarms},
-    input,
-    stored::Format,
-};
+use crate::{input, stored::Format};
 
 const FORMAT: Format = Format("controls", 1);
 
@@ -42,12 +38,8 @@ impl Controls {
         controls
     }
 
-    /// Returns whether it worked.
-    pub fn save(&self, state_dir: &Path, alarms: &Alarms) -> bool {
-        let failure =
-            FORMAT.write_json(&state_dir.join(FORMAT.0), self).err().map(|error| format!("{error:#}"));
-        alarms.set(AlarmKind::CannotSave, "the pause and exemptions", failure.clone());
-        failure.is_none()
+    pub fn save(&self, state_dir: &Path) -> anyhow::Result<()> {
+        FORMAT.write_json(&state_dir.join(FORMAT.0), self)
     }
 
     pub fn expire(&mut self) {

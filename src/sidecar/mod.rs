@@ -14,6 +14,7 @@ mod listeners;
 mod news;
 mod orders;
 pub mod reconciler;
+mod reload;
 pub mod router;
 mod rtr;
 mod session;
@@ -22,7 +23,6 @@ mod shared;
 use std::{
     path::Path,
     sync::{Arc, Mutex},
-    time::Duration,
 };
 
 use anyhow::{Context, Result};
@@ -52,10 +52,9 @@ use crate::{
     policy_file::{Mode, PolicyFile},
     state_dir::StateDir,
     tables::Sources,
+    unsaved::Unsaved,
     watched::Watched,
 };
-
-const SAVE_RETRY: Duration = Duration::from_secs(10);
 
 struct Running {
     settings: RouterSettings,
@@ -74,8 +73,7 @@ struct Supervisor {
     #[cfg(feature = "consent")]
     consent: crate::consent::Follower,
     controls: Controls,
-    /// When to save the controls, if they have changed.
-    save_controls: Option<Instant>,
+    unsaved_controls: Unsaved,
     rtr: RtrListener,
     listeners: Listeners,
     state_dir: StateDir,
@@ -142,7 +140,7 @@ pub async fn run(path: &Path) -> Result<()> {
         #[cfg(feature = "consent")]
         consent: crate::consent::Follower::new(state_dir.path()),
         controls,
-        save_controls: None,
+        unsaved_controls: Unsaved::default(),
         rtr,
         listeners,
         state_dir,
@@ -173,96 +171,6 @@ pub async fn run(path: &Path) -> Result<()> {
 }
 
 impl Supervisor {
-    fn make_due(&mut self) {
-        self.watched.make_due();
-        self.sources.make_due();
-    }
-
-    /// Takes in what has changed, and publishes the result.
-    async fn reload(&mut self) -> Result<()> {
-        if let Some(failed) = self.running.iter().find(|running| running.task.is_finished()) {
-            anyhow::bail!("the task for router {:?} has failed", failed.settings.name);
-        }
-        let alarms = &self.shared.alarms;
-        let mut policy_changed = false;
-        let policy_due = block_in_place(|| self.watched.take_due());
-        if policy_due {
-            let loaded = block_in_place(|| PolicyFile::load(&self.watched.path));
-            let message =
-                loaded.as_ref().err().map(|error| format!("{error:#}; the last good policy stays in force"));
-            alarms.set(AlarmKind::BadPolicy, &self.file.path.to_string_lossy(), message);
-            if let Some(file) = loaded.ok().filter(|file| *file != self.file) {
-                tracing::info!("the policy has changed");
-                if (&file.state_dir, file.log_format) != (&self.file.state_dir, self.file.log_format) {
-                    tracing::warn!("a new state_dir or log format takes effect at the next start");
-                }
-                if file.tables != self.file.tables {
-                    block_in_place(|| self.sources.configure(&file.tables));
-                }
-                (self.file, policy_changed) = (file, true);
-            }
-        }
-        let tables_changed = block_in_place(|| self.sources.poll(alarms));
-        *lock(&self.shared.sources) = self.sources.states().cloned().collect();
-        #[cfg(feature = "consent")]
-        {
-            if tables_changed || policy_due {
-                self.consent.make_due();
-            }
-            self.consent.poll(self.file.consent.as_ref(), &mut self.downgrades, alarms);
-        }
-        #[cfg(not(feature = "rover"))]
-        let answers = Arc::default();
-        #[cfg(feature = "rover")]
-        let (tables_changed, answers) = block_in_place(|| {
-            let routers = lock(&self.shared.routers).clone();
-            (
-                self.rover.poll(self.file.rover.as_ref(), &routers, alarms) | tables_changed,
-                self.rover.table.clone(),
-            )
-        });
-        let holds_changed = block_in_place(|| {
-            let routers: Vec<_> = lock(&self.shared.routers).values().cloned().collect();
-            let Some(tables) = self.sources.tables() else { return false };
-            self.downgrades.compare(&tables.vrps, &self.file.downgrades, &routers);
-            self.downgrades.tick(&self.file.downgrades, &routers)
-        });
-        if policy_due || !self.rtr.is_in_the_way(&self.file) {
-            let failure = self.rtr.follow(&self.file).await.err();
-            alarms.set(AlarmKind::CannotListen, "rtr", failure.map(|error| format!("{error:#}")));
-        }
-        for (name, outcome) in self.listeners.follow(&self.file, &self.shared).await {
-            alarms.set(AlarmKind::CannotListen, name, outcome.err().map(|error| format!("{error:#}")));
-        }
-        self.controls.expire();
-        alarms.set(AlarmKind::Paused, "ROV++", self.controls.pause_in_words());
-        let controls_changed = self.controls != self.shared.config.borrow().controls;
-        if self.rtr.take_change() || tables_changed || holds_changed || policy_changed || controls_changed {
-            let config = block_in_place(|| {
-                Config::publish(
-                    &self.file,
-                    &self.controls,
-                    &self.sources,
-                    &mut self.downgrades,
-                    &self.rtr,
-                    answers,
-                )
-            });
-            self.shared.config.send_replace(config);
-        }
-        *lock(&self.shared.book) = self.downgrades.book().clone();
-        // Holds go first: they can be worked out again only from the old copies of the tables.
-        block_in_place(|| {
-            self.downgrades.report_and_save(alarms);
-            self.sources.save(false, alarms);
-            if controls_changed || self.save_controls.is_some_and(|due| due <= Instant::now()) {
-                let saved = self.controls.save(self.state_dir.path(), alarms);
-                self.save_controls = (!saved).then(|| Instant::now() + SAVE_RETRY);
-            }
-        });
-        if policy_changed { self.match_routers() } else { Ok(()) }
-    }
-
     /// Starts and stops tasks, so that each router of the policy has one.
     fn match_routers(&mut self) -> Result<()> {
         let touched = self.state_dir.has_leftovers();

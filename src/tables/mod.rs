@@ -298,15 +298,9 @@ impl Sources {
 
     /// Writes what has changed to the state directory. A large table waits its turn, unless `at_once`.
     pub fn save(&mut self, at_once: bool, alarms: &Alarms) {
-        let note = |subject: &str, outcome: Result<()>| {
-            alarms.set(AlarmKind::CannotSave, subject, outcome.err().map(|error| format!("{error:#}")));
-        };
-        note("signed records", self.ledger.save());
-        for source in &mut self.sources {
-            if let Some(outcome) = source.save(at_once) {
-                note(&source.state.settings.name, outcome);
-            }
-        }
+        let failure = self.ledger.save().err().map(|error| format!("{error:#}"));
+        alarms.set(AlarmKind::CannotSave, "signed records", failure);
+        self.sources.iter_mut().for_each(|source| source.save(at_once, alarms));
     }
 
     /// The merged tables, once enough has loaded.

@@ -6,7 +6,7 @@ use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use anyhow::Result;
@@ -19,11 +19,10 @@ use super::{
     kept,
     remote::Remote,
 };
-use crate::{input, watched::Watched};
+use crate::{alarms::Alarms, input, unsaved::Unsaved, watched::Watched};
 
 /// A full table changes every few seconds, and is written to disk about once a minute.
 const RECORDS_SAVED_PER_SECOND: usize = 10_000;
-const SAVE_RETRY: Duration = Duration::from_secs(10);
 
 enum Feed {
     File(Watched),
@@ -69,9 +68,8 @@ pub struct Source {
     feed: Feed,
     /// Where its copy is, if it has one.
     copy: Option<PathBuf>,
-    unsaved: bool,
+    unsaved: Unsaved,
     brake_unsaved: bool,
-    next_save: Instant,
 }
 
 impl Feed {
@@ -109,9 +107,8 @@ impl Source {
             },
             feed: Feed::start(settings, news),
             copy,
-            unsaved: false,
+            unsaved: Unsaved::default(),
             brake_unsaved: false,
-            next_save: Instant::now(),
         }
     }
 
@@ -174,7 +171,9 @@ impl Source {
         if let Some((old, new)) = payloads.filter(|_| same.is_none()) {
             self.set_braked(brake::apply(settings, old, &self.state.braked, new, input::now()));
         }
-        self.unsaved |= same.as_ref().is_none_or(|old| old.as_of != fresh.as_of);
+        if same.as_ref().is_none_or(|old| old.as_of != fresh.as_of) {
+            self.unsaved.note();
+        }
         let changed = same.is_none();
         // The merged table may share the old contents, and a remote source holds the new ones anyway.
         if let Some(old) = same.filter(|_| !self.state.settings.is_remote()) {
@@ -193,26 +192,28 @@ impl Source {
 
     fn set_braked(&mut self, braked: Vec<Braked>) {
         if braked != self.state.braked {
-            (self.state.braked, self.brake_unsaved, self.unsaved) = (braked, true, true);
-            self.next_save = Instant::now();
+            (self.state.braked, self.brake_unsaved) = (braked, true);
+            self.unsaved.note();
+            self.unsaved.hurry();
         }
     }
 
-    /// Writes the copy, if it is out of date and its turn has come. `None` if it did not try.
-    pub fn save(&mut self, at_once: bool) -> Option<Result<()>> {
-        let (copy, loaded) = self.copy.as_ref().zip(self.state.loaded.as_ref())?;
-        if !self.unsaved || !(at_once || self.next_save <= Instant::now()) {
-            return None;
+    /// Writes the copy, if it is out of date and its turn has come.
+    pub fn save(&mut self, at_once: bool, alarms: &Alarms) {
+        let SourceState { settings, loaded, addresses, braked, .. } = &self.state;
+        let Some((copy, loaded)) = self.copy.as_ref().zip(loaded.as_ref()) else { return };
+        if at_once {
+            self.unsaved.hurry();
         }
-        // A copy must never lack VRPs that only an unsaved brake keeps.
-        let outcome = if self.brake_unsaved { brake::write(copy, &self.state.braked) } else { Ok(()) };
-        self.brake_unsaved = outcome.is_err();
-        let outcome = outcome
-            .and_then(|()| kept::write(copy, &self.state.settings.name, loaded, &self.state.addresses));
-        self.unsaved = outcome.is_err();
-        let pause = Duration::from_secs((loaded.contents.count() / RECORDS_SAVED_PER_SECOND) as u64);
-        self.next_save = Instant::now() + if self.unsaved { pause.max(SAVE_RETRY) } else { pause };
-        Some(outcome)
+        let rest = Duration::from_secs((loaded.contents.count() / RECORDS_SAVED_PER_SECOND) as u64);
+        self.unsaved.save(&settings.name, alarms, rest, || {
+            // A copy must never lack VRPs that only an unsaved brake keeps.
+            if self.brake_unsaved {
+                brake::write(copy, braked)?;
+                self.brake_unsaved = false;
+            }
+            kept::write(copy, &settings.name, loaded, addresses)
+        });
     }
 
     /// For a source that has left the policy.
