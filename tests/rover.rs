@@ -46,7 +46,7 @@ fn a_resolver_that_answers_rubbish_leaves_routes_unknown_and_accepted() {
     let anchor = scratch.file("anchor", format!(". IN DS 1 13 2 {}\n", "00".repeat(32)));
     let mut outcome = check(&["--rover", &address, "--rover-anchor", &anchor], "8.0.0.0/8 1\n");
     assert!(std::mem::take(&mut outcome.stderr).contains("ROVER failed for 8.0.0.0/8"));
-    let route = outcome.objects().remove(0);
+    let route = outcome.keeps_keys("check-rover").objects().remove(0);
     assert_eq!([&route["rover"], &route["action"]], ["unknown", "accept"]);
     check(&["--rover", &address, "--rover-anchor", &scratch.file("bad", "\n. IN DS x")], "")
         .assert_refused(&["bad", "line 2"]);

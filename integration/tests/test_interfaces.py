@@ -175,3 +175,6 @@ def test_a_storm_of_hijacks_is_summarised_in_the_json_log(bench, p):
     wait_until(lambda: len(logged("hijack")) + summarised() == 250, "every hijack to be counted")
     assert summarised() >= 100
     assert (logged("hijack")[0]["neighbor"], logged("hijack")[0]["router"]) == (64496, "router")
+    common = {"timestamp", "level", "message", "event"}
+    assert logged("hijack")[0].keys() >= common | {"router", "prefix", "neighbor"}
+    assert logged("summary")[0].keys() >= common | {"detail", "count"}

@@ -293,5 +293,8 @@ def test_the_guard_takes_a_record_with_thousands_of_neighbors_and_prefixes(bench
     good = {p.outside: 105_999, "11.1.1.0/24": 7, "11.1.2.128/25": 7, "11.2.0.0/16": 8}
     for prefix, before in {**good, "11.1.3.0/24": 8, "11.3.0.0/16": 7, p.cover: 9}.items():
         bench.upstream.announce(prefix, before, OWNER)
+    bench.upstream.announce("11.1.4.0/24", frozenset({7}), OWNER)
+    bench.settle()
     eventually(lambda: set(bench.customer.table), set(good))
+    assert bench.hearers("11.1.4.0/24") == set()
     assert bench.sidecar.alarms() == set()

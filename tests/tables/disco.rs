@@ -191,6 +191,15 @@ fn a_rewritten_list_is_refused_by_a_sidecar_and_by_a_watcher() {
 }
 
 #[test]
+fn a_watcher_is_told_of_another_key_for_its_prefix() {
+    let world = World::new();
+    world.certify();
+    disco(&["watch", "--format=json", "--owner", &world.registrar, "--prefix", PREFIX, &world.url])
+        .keeps_keys("disco-watch")
+        .assert_refused(&["another key"]);
+}
+
+#[test]
 fn the_rpki_and_slurm_outrank_disco() {
     let mut world = World::new();
     world.certify();

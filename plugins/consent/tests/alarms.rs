@@ -316,3 +316,20 @@ fn a_renewed_manifest_keeps_its_roas_and_a_changed_one_does_not() {
         (0, vec![("10.1.2.0/24".into(), false)])
     );
 }
+
+#[test]
+fn a_roa_that_is_revoked_and_still_listed_gives_no_vrp() {
+    let mut world = line(None);
+    let mut alice = world.auditor();
+    assert_eq!(vrps(&alice, &world), [(ROUTE.to_string(), false)]);
+    let stored = |world: &World| serde_json::to_value(&world.authorities["c"]).unwrap();
+    let roa = stored(&world)["publication"]["files"]["AS3.roa"].take();
+    world.act("c", |c, signing| c.set_roa(Asn(3), Vec::new(), signing));
+    let mut careless = stored(&world);
+    careless["publication"]["files"]["AS3.roa"] = roa;
+    world.authorities.insert("c".into(), serde_json::from_value(careless).unwrap());
+    world.act("c", |c, signing| c.publish(signing));
+    assert!(world.repository().read(&format!("{}AS3.roa", uri("c"))).is_some());
+    assert_eq!(world.audit(&mut alice), NOTHING);
+    assert_eq!(vrps(&alice, &world), []);
+}
