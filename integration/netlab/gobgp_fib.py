@@ -39,6 +39,9 @@ class FibHelper:
 
     def _apply(self, path: dict[str, Any]) -> str:
         prefix = path["nlri"]["prefix"]
+        if ":" not in prefix and int(prefix.partition("/")[2]) > 32:
+            # GoBGP 3.10 prints an IPv4-mapped address as IPv4.
+            prefix = f"::ffff:{prefix}"
         next_hop = None if path.get("withdrawal") else _next_hop(path["attrs"])
         if next_hop is None:
             self._routes.remove(prefix)

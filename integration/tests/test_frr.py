@@ -6,11 +6,15 @@ from bench import ATTACKER, DISCARDED, OWNER, TRANSIT, exact
 from netlab.waiting import eventually
 
 
+@pytest.fixture(autouse=True)
+def only_frr(speaker):
+    if speaker.kind != "frr":
+        pytest.skip("concerns FRR only")
+
+
 @pytest.fixture
 def long_resets(bench, p):
     """A reset of the peer goes through the table in order, and comes to the cover last."""
-    if bench.router.kind != "frr":
-        pytest.skip("concerns FRR only")
     bench.router.forwards_only = p.supernet
     bench.customer.reads_routes = False
     bench.start()

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from bench import ATTACKER, DISCARDED, LOCAL_AS, OWNER, TRANSIT, both_families
+from bench import ATTACKER, DISCARDED, LOCAL_AS, OWNER, TRANSIT, both_families, exact
 from netlab import bgp
 from netlab.gobgp import GoBgp, GoBgpSession
 from netlab.router import SESSION_ADDRESS
@@ -109,14 +109,30 @@ def test_a_hook_made_for_the_api_is_a_missing_hook(bench, p, monkeypatch):
     assert not has_sidecar_neighbor(bench)
 
 
-def test_a_copy_keeps_the_attributes_that_the_sidecar_does_not_read(bench, p):
-    bench.start()
+def announce_with_unread_attributes(peer, prefix):
     route_target, unknown = bytes([0xC0, 16, 8, 0, 2, 0, 1, 0, 0, 0, 2]), bytes([0xC0, 200, 1, 7])
-    route = bgp.Route((bench.upstream.asn, OWNER), bench.upstream.address)
-    body = bgp.announcement([p.cover], route, 4, None)[bgp.HEADER_SIZE :]
+    route = bgp.Route((peer.asn, OWNER), peer.address)
+    body = bgp.announcement([prefix], route, peer.family, None)[bgp.HEADER_SIZE :]
     attributes = route_target + unknown
     length = (int.from_bytes(body[2:4]) + len(attributes)).to_bytes(2)
-    bench.upstream.send(bgp.message(bgp.UPDATE, body[:2] + length + attributes + body[4:]))
+    peer.send(bgp.message(bgp.UPDATE, body[:2] + length + attributes + body[4:]))
+
+
+@pytest.mark.parametrize("family", [6])
+def test_a_copy_of_an_ipv4_mapped_prefix_does_not_crash_gobgpd(bench):
+    mapped = "::ffff:10.0.0.0/112"
+    bench.set_vrps(exact(mapped, OWNER))
+    bench.start()
+    announce_with_unread_attributes(bench.upstream, mapped)
+    bench.peer.announce(mapped, ATTACKER)
+    eventually(lambda: bench.overrides(mapped), {"copy"})
+    bench.settle()
+    assert bench.customer.path(mapped) == (LOCAL_AS, bench.upstream.asn, OWNER)
+
+
+def test_a_copy_keeps_the_attributes_that_the_sidecar_does_not_read(bench, p):
+    bench.start()
+    announce_with_unread_attributes(bench.upstream, p.cover)
     bench.peer.announce(p.cover, ATTACKER)
     eventually(lambda: bench.overrides(p.cover), {"copy"})
     bench.settle()

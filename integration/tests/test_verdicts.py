@@ -298,3 +298,18 @@ def test_the_guard_takes_a_record_with_thousands_of_neighbors_and_prefixes(bench
     eventually(lambda: set(bench.customer.table), set(good))
     assert bench.hearers("11.1.4.0/24") == set()
     assert bench.sidecar.alarms() == set()
+
+
+@pytest.mark.parametrize("family", [6])
+def test_a_hijack_of_an_ipv4_mapped_prefix_upsets_no_router(bench, p):
+    cover, hole = "::ffff:10.0.0.0/112", "::ffff:10.0.5.0/120"
+    bench.set_vrps(bench.owner_vrp, exact(cover, OWNER))
+    bench.start()
+    bench.backup.announce(cover, TRANSIT, OWNER)
+    bench.upstream.announce(cover, OWNER)
+    bench.upstream.announce(hole, ATTACKER)
+    bench.hijack()
+    bench.expect_way(p.hole, DISCARDED)
+    bench.settle()
+    assert bench.holders(hole) == set()
+    assert "router-down" not in bench.sidecar.log()

@@ -158,6 +158,10 @@ impl Api {
         self.list::<pb::Empty>(method, request).await.map(drop)
     }
 
+    pub fn exact(&self, prefix: Prefix) -> pb::list_path_request::Lookup {
+        pb::list_path_request::Lookup { prefix: prefix.to_string(), r#type: self.version.number(0) }
+    }
+
     /// The paths of each destination, in the router's order. No `prefixes` means all.
     pub async fn paths(
         &self,
@@ -166,15 +170,11 @@ impl Api {
         of: Family,
         prefixes: &[Prefix],
     ) -> Result<impl Stream<Item = Result<Vec<pb::Path>>> + use<>> {
-        let exact = |prefix: &Prefix| pb::list_path_request::Lookup {
-            prefix: prefix.to_string(),
-            r#type: self.version.number(0),
-        };
         let request = pb::ListPathRequest {
             table_type: self.version.number(table as i32),
             name: name.into(),
             family: Some(family(of)),
-            prefixes: prefixes.iter().map(exact).collect(),
+            prefixes: prefixes.iter().map(|prefix| self.exact(*prefix)).collect(),
             enable_attribute_binary: false,
         };
         let replies = match self.send::<_, pb::ListPathResponse>("ListPath", request).await {

@@ -3,7 +3,10 @@
 //! gobgpd's events give them as protobuf messages of dozens of kinds. Only a listing gives their
 //! bytes, so a route that has any is looked up when it is to be sent over the BGP session.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use anyhow::Result;
 use routewarden_core::{Attributes, Family, Injection};
@@ -20,8 +23,6 @@ const READ: [u8; 9] = [1, 2, 3, 4, 5, 8, 14, 15, 32];
 const ORIGINATOR_ID: u8 = 9;
 const OPTIONAL: u8 = 0x80;
 const EXTENDED_LENGTH: u8 = 0x10;
-/// The lookup of a prefix and all that cover it. A preventive announcement is made from a cover.
-const SHORTER: i32 = 2;
 
 /// From the plugin's form of [`Attributes::other`] to the wire's.
 pub struct Unread(HashMap<Box<[u8]>, Vec<u8>>);
@@ -34,13 +35,13 @@ impl Unread {
         let wanted = changes.iter().filter(|(_, injection)| injection.as_ref().is_some_and(has_unread));
         let (mut forms, mut decoder) = (HashMap::new(), Decoder::new(api.version));
         for family in Family::ALL {
-            let lookups =
-                wanted.clone().filter(|(prefix, _)| prefix.family() == family).map(|(prefix, _)| {
-                    pb::list_path_request::Lookup {
-                        prefix: prefix.to_string(),
-                        r#type: api.version.number(SHORTER),
-                    }
-                });
+            // A preventive announcement is made from a cover. gobgpd's own lookup of shorter
+            // prefixes panics on an IPv4-mapped one, which any neighbour can send.
+            let own = wanted.clone().map(|(prefix, _)| *prefix).filter(|prefix| prefix.family() == family);
+            let covering: BTreeSet<_> = own
+                .flat_map(|prefix| std::iter::successors(Some(prefix), |prefix| prefix.parent()))
+                .collect();
+            let lookups = covering.into_iter().map(|prefix| api.exact(prefix));
             let request = pb::ListPathRequest {
                 table_type: api.version.number(Table::Global as i32),
                 family: Some(api::family(family)),

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, ensure};
 use bytes::Bytes;
 use netgauze_bgp_pkt::{
     BgpMessage,
@@ -11,17 +11,23 @@ use netgauze_bgp_pkt::{
         ExtendedNextHopEncodingCapability, FourOctetAsCapability, MultiProtocolExtensionsCapability,
     },
     open::{BgpOpenMessage, BgpOpenMessageParameter},
-    wire::deserializer::BgpParsingContext,
 };
 use netgauze_iana::address_family::{AddressFamily, AddressType};
-use netgauze_parse_utils::{WritablePdu, reader::SliceReader, traits::ParseFromWithOneInput};
+use netgauze_parse_utils::WritablePdu;
 use routewarden_core::Asn;
 
-use super::Encoding;
+use super::{Encoding, HEADER, OPEN, counted, number, split};
 
 const UNICAST: [AddressType; 2] = [AddressType::Ipv4Unicast, AddressType::Ipv6Unicast];
 /// Stands for a four-byte AS number in a two-byte field (RFC 6793).
 const AS_TRANS: u16 = 23456;
+
+/// Types of parameter, and codes of capabilities.
+const CAPABILITIES: u32 = 2;
+const LONG_PARAMETERS: u8 = 255;
+const MULTIPROTOCOL: u32 = 1;
+const FOUR_BYTE_AS: u32 = 65;
+const ADD_PATH: u32 = 69;
 
 /// What a speaker says of itself. The arrays are for IPv4 and IPv6 unicast.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,42 +43,56 @@ pub struct Open {
 
 impl Open {
     /// Reads a whole message. Capabilities that cannot be read are passed over.
+    ///
+    /// netgauze 0.13 cannot do this: it refuses the long parameters of RFC 9072, and some of the
+    /// router ids that RFC 6286 allows.
     pub fn decode(message: &[u8]) -> Result<Open> {
-        let mut context =
-            BgpParsingContext::new(true, Default::default(), Default::default(), false, false, false, false);
-        let parsed = BgpMessage::parse(&mut SliceReader::new(message), &mut context)
-            .map_err(|error| anyhow!("a bad OPEN: {error}"))?;
-        let BgpMessage::Open(open) = parsed else { bail!("another message came in place of an OPEN") };
-        let mut read = Open {
-            asn: Asn(open.my_asn4()),
-            hold_time: open.hold_time(),
-            router_id: open.bgp_id(),
+        let (kind, message) = split(&mut &*message)?;
+        ensure!(kind == OPEN, "another message came in place of an OPEN");
+        let body = &mut &message[HEADER..];
+        ensure!(number(body, 1, "the version")? == 4, "an OPEN is not of BGP version 4");
+        let mut open = Open {
+            asn: Asn(number(body, 2, "an AS number")?),
+            hold_time: number(body, 2, "the hold time")? as u16,
+            router_id: number(body, 4, "the router id")?.into(),
             four_byte_as: false,
             families: [false; 2],
             sends_path_ids: [false; 2],
             takes_path_ids: [false; 2],
         };
-        let index = |kind| UNICAST.iter().position(|unicast| *unicast == kind);
-        for capability in open.capabilities() {
-            match capability {
-                BgpCapability::FourOctetAs(_) => read.four_byte_as = true,
-                BgpCapability::MultiProtocolExtensions(family) => {
-                    index(family.address_type()).into_iter().for_each(|at| read.families[at] = true)
-                }
-                BgpCapability::AddPath(add_path) => {
-                    for (at, family) in add_path
-                        .address_families()
-                        .iter()
-                        .filter_map(|family| Some((index(family.address_type())?, family)))
-                    {
-                        (read.sends_path_ids[at], read.takes_path_ids[at]) =
-                            (family.send(), family.receive());
-                    }
-                }
-                _ => {}
+        let mut width = 1;
+        if let [1..=255, LONG_PARAMETERS, rest @ ..] = *body {
+            (*body, width) = (rest, 2);
+        }
+        let parameters = &mut counted(body, width, "the parameters")?;
+        while !parameters.is_empty() {
+            let kind = number(parameters, 1, "a parameter")?;
+            let value = &mut counted(parameters, width, "a parameter")?;
+            while kind == CAPABILITIES
+                && let (Ok(code), Ok(capability)) = (number(value, 1, ""), counted(value, 1, ""))
+            {
+                open.note_capability(code, capability);
             }
         }
-        Ok(read)
+        Ok(open)
+    }
+
+    fn note_capability(&mut self, code: u32, value: &[u8]) {
+        match (code, value) {
+            (MULTIPROTOCOL, &[0, afi @ (1 | 2), _, 1]) => self.families[usize::from(afi - 1)] = true,
+            (FOUR_BYTE_AS, &[a, b, c, d]) => {
+                (self.asn, self.four_byte_as) = (Asn(u32::from_be_bytes([a, b, c, d])), true)
+            }
+            (ADD_PATH, _) => {
+                for entry in value.chunks(4) {
+                    if let [0, afi @ (1 | 2), 1, ways @ 1..=3] = *entry {
+                        let at = usize::from(afi - 1);
+                        (self.sends_path_ids[at], self.takes_path_ids[at]) = (ways & 2 != 0, ways & 1 != 0);
+                    }
+                }
+            }
+            _ => {}
+        }
     }
 
     /// Writes the message. It also offers route refresh and IPv6 next hops for IPv4, but never
@@ -118,4 +138,25 @@ impl Open {
         let path_ids = [0, 1].map(|at| self.sends_path_ids[at] && receiver.takes_path_ids[at]);
         Encoding { four_byte_as: self.four_byte_as && receiver.four_byte_as, path_ids }
     }
+}
+
+#[test]
+fn an_open_reads_the_same_with_long_parameters_and_no_cut_of_it_panics() {
+    let open = Open {
+        asn: Asn(4_200_000_000),
+        hold_time: 9,
+        router_id: Ipv4Addr::new(224, 0, 0, 1),
+        four_byte_as: true,
+        families: [false, true],
+        sends_path_ids: [true, false],
+        takes_path_ids: [false, true],
+    };
+    let short = open.encode().unwrap();
+    let (fixed, capabilities) = (&short[HEADER..HEADER + 9], &short[HEADER + 12..]);
+    let capabilities = [&[200, 255][..], &[0; 255], capabilities].concat();
+    let length = |extra: u16| (capabilities.len() as u16 + extra).to_be_bytes();
+    let long = [fixed, &[255, 255], &length(3), &[2], &length(0), &capabilities].concat();
+    assert_eq!(Open::decode(&short).unwrap(), open);
+    assert_eq!(Open::decode(&super::message(OPEN, &long)).unwrap(), open);
+    assert!((0..long.len()).all(|end| Open::decode(&super::message(OPEN, &long[..end])).is_err()));
 }
