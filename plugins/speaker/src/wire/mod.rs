@@ -1,6 +1,6 @@
 //! BGP messages, as the session and the BMP station share them.
 //!
-//! netgauze handles OPEN and its capabilities. UPDATE is read here: netgauze knows no
+//! netgauze writes OPEN. Messages are read here: netgauze knows no
 //! confederation segments, and RFC 7606 needs the routes of an UPDATE whose attributes are bad.
 
 mod decode;
