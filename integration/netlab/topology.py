@@ -53,8 +53,10 @@ class Topology:
         # A packet dropped because a daemon died must not pass for a defence.
         for sidecar in self.sidecars.values():
             sidecar.check_alive()
+        # All are asked first, so that a dead daemon is named and not its neighbour.
+        sessions = {asn: router.established() for asn, router in self.routers.items()}
         for asn, router in self.routers.items():
-            if router.established() != len(router.neighbors):
+            if sessions[asn] != len(router.neighbors):
                 raise LabError(f"AS{asn} lost a session")
 
     def outcomes(self, address: str) -> dict[int, str]:

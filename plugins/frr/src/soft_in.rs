@@ -18,6 +18,9 @@ use crate::{feed::SharedFeed, paths, vty::Vty};
 
 /// A soft reset that is under way repeats far more routes than this in a second.
 const BUSY: usize = 100;
+/// bgpd answers nothing, and monitors nothing, during one step of a reset.
+const SLOW_ANSWER: Duration = Duration::from_millis(250);
+const TASK: &str = "bgp_soft_reconfig_table_task";
 /// So many prefixes are cleared in a moment.
 const FEW: usize = 1000;
 /// bgpd has read a change of ours by then.
@@ -44,6 +47,8 @@ pub struct SoftIn {
     repeated: usize,
     /// How many were unmonitored a second ago. Some never are monitored.
     backlog: usize,
+    /// A second ago, bgpd itself showed that it was at work.
+    was_working: bool,
     /// Our changes that bgpd is not known to have acted on, and when each was sent.
     ours: BTreeMap<Prefix, Instant>,
 }
@@ -104,12 +109,13 @@ impl SoftIn {
         }
     }
 
-    /// The prefixes to clear, once it is over.
-    fn take_if_over(&mut self) -> BTreeSet<Prefix> {
+    /// The prefixes to clear, once it is over. Clearing one before that would do nothing.
+    fn take_if_over(&mut self, is_working: bool) -> BTreeSet<Prefix> {
         let overdue =
             self.not_over_before.and_then(|earliest| Instant::now().checked_duration_since(earliest));
         let moved = std::mem::replace(&mut self.backlog, self.unmonitored.len()) != self.backlog;
-        let busy = std::mem::take(&mut self.repeated) >= BUSY || (moved && self.backlog >= BUSY);
+        let working = std::mem::replace(&mut self.was_working, is_working) || is_working;
+        let busy = std::mem::take(&mut self.repeated) >= BUSY || working || (moved && self.backlog >= BUSY);
         if overdue.is_none_or(|overdue| busy && overdue < LONGEST) {
             return BTreeSet::new();
         }
@@ -127,11 +133,25 @@ impl SoftIn {
     }
 }
 
+/// Whether bgpd lists a reset among its tasks, or is slow to answer. FRR 9 renamed the command.
+async fn is_working(vty: &mut Vty) -> Result<bool> {
+    let asked = Instant::now();
+    let tasks = match vty.ask("show event cpu").await? {
+        Ok(tasks) => tasks,
+        Err(_) => vty.ask("show thread cpu").await?.unwrap_or_default(),
+    };
+    // The first column counts those that are waiting to run.
+    let is_waiting = |line: &str| line.contains(TASK) && !line.trim_start().starts_with("0 ");
+    Ok(tasks.lines().any(is_waiting) || asked.elapsed() > SLOW_ANSWER)
+}
+
 /// Runs for good, on a vty of its own: there can be many prefixes, and overrides must not wait.
 pub async fn repair(feed: SharedFeed, mut vty: Vty) -> Result<()> {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        let mut changed = feed.lock().soft_in.take_if_over();
+        let is_expected = feed.lock().soft_in.is_under_way();
+        let is_working = is_expected && is_working(&mut vty).await?;
+        let mut changed = feed.lock().soft_in.take_if_over(is_working);
         let ours = feed.lock().soft_in.take_ours();
         for prefix in ours {
             if paths::is_left_undone(&mut vty, prefix).await? {
@@ -157,7 +177,8 @@ mod tests {
         let (mut soft_in, prefix) = (SoftIn::default(), "10.0.0.0/24".parse().unwrap());
         soft_in.note_ours([prefix]);
         soft_in.expect(Duration::ZERO, []);
-        assert_eq!(Vec::from_iter(soft_in.take_if_over()), [prefix]);
+        let cleared = [true, false, false].map(|is_working| Vec::from_iter(soft_in.take_if_over(is_working)));
+        assert_eq!(cleared, [vec![], vec![], vec![prefix]]);
     }
 
     #[test]
@@ -183,7 +204,10 @@ mod tests {
             if resets {
                 soft_in.note(first, Feed::PrePolicy, &update(9000..9001));
             }
-            assert_eq!(soft_in.take_if_over(), cleared.into_iter().map(|number| route(number).0).collect());
+            assert_eq!(
+                soft_in.take_if_over(false),
+                cleared.into_iter().map(|number| route(number).0).collect()
+            );
         }
     }
 }
