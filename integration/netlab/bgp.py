@@ -49,6 +49,10 @@ def open_message(
         capabilities += struct.pack("!BBHBB", 69, 4, AFI[family], 1, ADD_PATH_SEND)
     if restarts:
         capabilities += struct.pack("!BBHHBB", 64, 6, RESTART_TIME, AFI[family], 1, STILL_FORWARDS)
+    return open_with(asn, identifier, capabilities)
+
+
+def open_with(asn: int, identifier: str, capabilities: bytes) -> bytes:
     parameters = bytes([2, len(capabilities)]) + capabilities
     fixed = struct.pack("!BHH", 4, asn if asn < 1 << 16 else AS_TRANS, HOLD_TIME)
     body = fixed + socket.inet_aton(identifier) + bytes([len(parameters)]) + parameters
@@ -61,32 +65,32 @@ def announcement(prefixes: list[str], route: Route, family: int, path_id: int | 
     attributes = _encode_attributes(route, next_hop if family == 4 else None)
     updates = []
     for start in range(0, len(prefixes), PREFIXES_PER_UPDATE):
-        nlri = _encode_prefixes(prefixes[start : start + PREFIXES_PER_UPDATE], family, path_id)
+        nlri = encode_prefixes(prefixes[start : start + PREFIXES_PER_UPDATE], family, path_id)
         if family == 4:
-            updates.append(_update(b"", attributes, nlri))
+            updates.append(update(b"", attributes, nlri))
         else:
             reach = struct.pack("!HBB16sx", AFI[6], 1, 16, next_hop) + nlri
-            updates.append(_update(b"", _attribute(OPTIONAL, MP_REACH, reach) + attributes, b""))
+            updates.append(update(b"", attribute(OPTIONAL, MP_REACH, reach) + attributes, b""))
     return b"".join(updates)
 
 
 def withdrawal(prefixes: list[str], family: int, path_id: int | None = None) -> bytes:
     """With no prefixes, this is the End-of-RIB marker."""
-    nlri = _encode_prefixes(prefixes, family, path_id)
+    nlri = encode_prefixes(prefixes, family, path_id)
     if family == 4:
-        return _update(nlri, b"", b"")
+        return update(nlri, b"", b"")
     unreach = struct.pack("!HB", AFI[6], 1) + nlri
-    return _update(b"", _attribute(OPTIONAL, MP_UNREACH, unreach), b"")
+    return update(b"", attribute(OPTIONAL, MP_UNREACH, unreach), b"")
 
 
 def parse_update(body: bytes) -> Iterator[tuple[str, Route | None]]:
     """Yields each prefix with its route, or with None if it is withdrawn."""
     start = 4 + int.from_bytes(body[:2])
     end = start + int.from_bytes(body[start - 2 : start])
-    attributes = dict(_split_attributes(body[start:end]))
-    for prefix in _decode_prefixes(body[2 : start - 2], 4):
+    attributes = {kind: value for _, kind, value in split_attributes(body[start:end])}
+    for prefix in decode_prefixes(body[2 : start - 2], 4):
         yield prefix, None
-    for prefix in _decode_prefixes(attributes.get(MP_UNREACH, b"")[3:], 6):
+    for prefix in decode_prefixes(attributes.get(MP_UNREACH, b"")[3:], 6):
         yield prefix, None
     if reach := attributes.get(MP_REACH):
         family, next_hop, nlri = 6, reach[4:20], reach[5 + reach[3] :]
@@ -95,32 +99,32 @@ def parse_update(body: bytes) -> Iterator[tuple[str, Route | None]]:
     if nlri:
         kinds = (AS_PATH, COMMUNITIES, LARGE_COMMUNITIES, LOCAL_PREF)
         route = _decode_route(family, next_hop, *(attributes.get(kind, b"") for kind in kinds))
-        for prefix in _decode_prefixes(nlri, family):
+        for prefix in decode_prefixes(nlri, family):
             yield prefix, route
 
 
-def _update(withdrawn: bytes, attributes: bytes, nlri: bytes) -> bytes:
+def update(withdrawn: bytes, attributes: bytes, nlri: bytes) -> bytes:
     body = len(withdrawn).to_bytes(2) + withdrawn + len(attributes).to_bytes(2) + attributes + nlri
     return message(UPDATE, body)
 
 
-def _attribute(flags: int, kind: int, value: bytes) -> bytes:
+def attribute(flags: int, kind: int, value: bytes) -> bytes:
     if len(value) > 255:
         return struct.pack("!BBH", flags | EXTENDED_LENGTH, kind, len(value)) + value
     return bytes([flags, kind, len(value)]) + value
 
 
 def _encode_attributes(route: Route, next_hop: bytes | None) -> bytes:
-    encoded = _attribute(TRANSITIVE, ORIGIN, b"\0")
-    encoded += _attribute(TRANSITIVE, AS_PATH, _encode_path(route.path))
+    encoded = attribute(TRANSITIVE, ORIGIN, b"\0")
+    encoded += attribute(TRANSITIVE, AS_PATH, _encode_path(route.path))
     if next_hop:
-        encoded += _attribute(TRANSITIVE, NEXT_HOP, next_hop)
+        encoded += attribute(TRANSITIVE, NEXT_HOP, next_hop)
     if route.local_pref is not None:
-        encoded += _attribute(TRANSITIVE, LOCAL_PREF, route.local_pref.to_bytes(4))
+        encoded += attribute(TRANSITIVE, LOCAL_PREF, route.local_pref.to_bytes(4))
     communities = sorted(tuple(map(int, each.split(":"))) for each in route.communities)
     for kind, parts, layout in ((COMMUNITIES, 2, "!HH"), (LARGE_COMMUNITIES, 3, "!III")):
         if values := [struct.pack(layout, *each) for each in communities if len(each) == parts]:
-            encoded += _attribute(OPTIONAL | TRANSITIVE, kind, b"".join(values))
+            encoded += attribute(OPTIONAL | TRANSITIVE, kind, b"".join(values))
     return encoded
 
 
@@ -137,7 +141,7 @@ def _encode_path(path: AsPath) -> bytes:
     return encoded
 
 
-def _encode_prefixes(prefixes: Iterable[str], family: int, path_id: int | None) -> bytes:
+def encode_prefixes(prefixes: Iterable[str], family: int, path_id: int | None) -> bytes:
     encoded = bytearray()
     for prefix in prefixes:
         address, _, length = prefix.partition("/")
@@ -148,16 +152,17 @@ def _encode_prefixes(prefixes: Iterable[str], family: int, path_id: int | None) 
     return bytes(encoded)
 
 
-def _split_attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+def split_attributes(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """Yields the flags, the type and the value of each."""
     at = 0
     while at < len(data):
         start = at + (4 if data[at] & EXTENDED_LENGTH else 3)
         end = start + int.from_bytes(data[at + 2 : start])
-        yield data[at + 1], data[start:end]
+        yield data[at] & ~EXTENDED_LENGTH, data[at + 1], data[start:end]
         at = end
 
 
-def _decode_prefixes(data: bytes, family: int) -> Iterator[str]:
+def decode_prefixes(data: bytes, family: int) -> Iterator[str]:
     at = 0
     while at < len(data):
         end = at + 1 + (data[at] + 7) // 8

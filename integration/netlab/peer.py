@@ -1,26 +1,22 @@
 """A scripted BGP neighbour: it sends what it is told to, and remembers what it hears."""
 
-import io
-import socket
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from . import bgp
 from .bgp import AsPath, Route
 from .network import family_of
 from .node import Node
 from .router import Neighbor, Relationship
-from .waiting import wait_until
-
-BGP_PORT = 179
+from .session import BGP_PORT, Session
 
 
-class Peer:
+class Peer(Session):
     def __init__(self, node: Node, entry: Neighbor, identifier: str, router_address: str) -> None:
-        self.node = node
+        super().__init__(node)
         #: How the router is configured for this neighbour.
         self.entry = entry
         self.asn = entry.asn
@@ -37,39 +33,8 @@ class Peer:
         self._watcher: Callable[[str, Route | None], None] | None = None
         self.last_update = 0.0
         self.refresh_requests = 0
-        self.sessions = 0
         self._identifier = identifier
         self._announced: dict[int | None, dict[str, Route]] = defaultdict(dict)
-        self._socket: socket.socket | None = None
-        self._sending = threading.RLock()
-        self._down = threading.Event()
-        self._down.set()
-
-    def __repr__(self) -> str:
-        return self.node.name
-
-    @property
-    def is_up(self) -> bool:
-        return not self._down.is_set()
-
-    def connect(self) -> None:
-        """Dials until the router takes the session, then repeats what stands announced."""
-        self.disconnect()
-        stream = wait_until(self._try_open, f"the session of {self}", interval=0.1)
-        self.sessions += 1
-        self._down = threading.Event()
-        threading.Thread(target=self._listen, args=[stream], daemon=True).start()
-        threading.Thread(target=self._keep_alive, args=[self._down], daemon=True).start()
-        self._send_everything()
-        self.send(bgp.withdrawal([], self.family))
-
-    def disconnect(self) -> None:
-        if self._socket:
-            with suppress(OSError):
-                self._socket.shutdown(socket.SHUT_RDWR)
-            self._down.wait()
-            self._socket.close()
-            self._socket = None
 
     def announce(
         self,
@@ -122,35 +87,20 @@ class Peer:
     def _on_wire(self, path_id: int) -> int | None:
         return path_id if self.entry.add_path else None
 
-    def _try_open(self) -> io.BufferedReader | None:
-        connection = self.node.open_socket(bgp.SOCKET_FAMILY[self.family], socket.SOCK_STREAM)
-        stream = connection.makefile("rb")
-        with suppress(OSError, EOFError):
-            connection.settimeout(10)
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            connection.connect((self.router_address, BGP_PORT))
-            hello = bgp.open_message(
-                self.asn, self._identifier, self.family, self.entry.add_path, self.entry.restarts
-            )
-            connection.sendall(hello)
-            if _receive(stream)[0] == bgp.OPEN:
-                connection.sendall(bgp.message(bgp.KEEPALIVE))
-                if _receive(stream)[0] == bgp.KEEPALIVE:
-                    connection.settimeout(None)
-                    self._socket = connection
-                    return stream
-        stream.close()
-        connection.close()
-        return None
+    def _target(self) -> tuple[str, int]:
+        return self.router_address, BGP_PORT
 
-    def _listen(self, stream: io.BufferedReader) -> None:
-        try:
-            with stream, suppress(OSError, EOFError):
-                while (received := _receive(stream))[0] != bgp.NOTIFICATION:
-                    self._handle(*received)
-        finally:
-            self.table = {}
-            self._down.set()
+    def _hello(self) -> bytes:
+        return bgp.open_message(
+            self.asn, self._identifier, self.family, self.entry.add_path, self.entry.restarts
+        )
+
+    def _begin(self) -> None:
+        self._send_everything()
+        self.send(bgp.withdrawal([], self.family))
+
+    def _forget(self) -> None:
+        self.table = {}
 
     def _handle(self, kind: int, body: bytes) -> None:
         if kind == bgp.ROUTE_REFRESH:
@@ -168,11 +118,6 @@ class Peer:
                 else:
                     self.table.pop(prefix, None)
 
-    def _keep_alive(self, down: threading.Event) -> None:
-        with suppress(OSError):
-            while not down.wait(bgp.HOLD_TIME / 3):
-                self.send(bgp.message(bgp.KEEPALIVE))
-
     def _send_everything(self) -> None:
         with self._sending:
             grouped = defaultdict(list)
@@ -181,17 +126,3 @@ class Peer:
                     grouped[route, path_id].append(prefix)
             for (route, path_id), prefixes in grouped.items():
                 self.send(bgp.announcement(prefixes, route, self.family, path_id))
-
-    def send(self, data: bytes) -> None:
-        with self._sending:
-            if not self._socket or not self.is_up:
-                raise ConnectionError(f"the session of {self} is down")
-            self._socket.sendall(data)
-
-
-def _receive(stream: io.BufferedReader) -> tuple[int, bytes]:
-    header = stream.read(bgp.HEADER_SIZE)
-    size = int.from_bytes(header[16:18]) - bgp.HEADER_SIZE
-    if len(header) < bgp.HEADER_SIZE or len(body := stream.read(size)) < size:
-        raise EOFError
-    return header[18], body
