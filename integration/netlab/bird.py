@@ -122,7 +122,8 @@ class Bird(Router):
             self.node.write(bird_config.HOOK_FILE, hook)
 
     def _write(self) -> None:
-        self.node.write(CONFIG, bird_config.render(self, self._hooked, self._own))
+        text = self.config_text or bird_config.render(self, self._hooked, self._own)
+        self.node.write(CONFIG, text)
 
     def _configure(self) -> None:
         self._write()

@@ -57,6 +57,15 @@ class Frr(Router):
         return {"api": str(self._vty("bgpd"))}
 
     def start(self, hook: str | None) -> None:
+        self.start_daemons()
+        self._loaded = frr_config.render(self, hook, {})
+        self.load(CONFIG, self._loaded)
+        # vtysh exits with 0 even if it could not log in.
+        if f"router bgp {self.asn}" not in self.client("show running-config"):
+            raise LabError(f"vtysh in {self.node.name} loaded nothing")
+
+    def start_daemons(self) -> None:
+        """Starts them with no configuration."""
         self._claim_identifier()
         for folder in (RUN, "run/programs", "run/pam.d", "run/var/frr"):
             (self.node.directory / folder).mkdir(parents=True, exist_ok=True)
@@ -73,15 +82,15 @@ class Frr(Router):
         self.process = self._start_daemon("bgpd", *options)
         if not self.forwards:
             self.client("configure terminal", "bgp no-rib")
-        self._loaded = frr_config.render(self, hook, {})
-        self._load(CONFIG, self._loaded)
-        # vtysh exits with 0 even if it could not log in.
-        if f"router bgp {self.asn}" not in self.client("show running-config"):
-            raise LabError(f"vtysh in {self.node.name} loaded nothing")
+
+    def load(self, name: str, text: str) -> None:
+        """Gives the text to `vtysh -f`, in a file of that name."""
+        self.node.write(f"run/{name}", text)
+        self.node.run([*self._confined("vtysh"), "--config_dir", f"/{RUN}", "-f", f"/run/{name}"])
 
     def reload(self, hook: str | None) -> None:
         text = frr_config.render(self, hook, {})
-        self._load("changes.conf", frr_diff.changes(self._loaded, text))
+        self.load("changes.conf", frr_diff.changes(self._loaded, text))
         self._loaded = text
 
     def kill(self) -> None:
@@ -157,10 +166,6 @@ class Frr(Router):
 
         wait_until(answers, f"{name} in {self.node.name}", timeout=60)
         return daemon
-
-    def _load(self, name: str, text: str) -> None:
-        self.node.write(f"run/{name}", text)
-        self.node.run([*self._confined("vtysh"), "--config_dir", f"/{RUN}", "-f", f"/run/{name}"])
 
     def _query(self, command: str) -> Any:
         return json.loads(self.client(f"{command} json"))

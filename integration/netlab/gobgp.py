@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from . import LabError, gobgp_config, kernel, tools
-from .gobgp_fib import FibHelper
+from .gobgp_fib import FibHelper, Link
 from .network import family_of
 from .router import OWN_PREFERENCE, ROUTEWARDEN_ASN, SESSION_ADDRESS, Router
 from .toml_writer import Table
@@ -25,6 +25,8 @@ class GoBgp(Router):
     name = kind = "gobgp"
     injects_by_session = False
     _fib: FibHelper | None = None
+    #: The neighbours that may send link-local next hops.
+    links: Sequence[Link] = ()
 
     @property
     def unix_api(self) -> str:
@@ -46,7 +48,7 @@ class GoBgp(Router):
         self.process = self.node.spawn([tools.daemon("gobgpd"), *options], LOG)
         wait_until(self._is_configured, f"gobgpd in {self.node.name}", timeout=60)
         if self.forwards and not self.forwards_only:
-            self._fib = FibHelper(self.node, [tools.daemon("gobgp")])
+            self._fib = FibHelper(self.node, [tools.daemon("gobgp")], self.links)
 
     def reload(self, hook: str | None) -> None:
         assert self.process
@@ -111,7 +113,8 @@ class GoBgp(Router):
         return entries
 
     def _configure(self, hook: str | None) -> None:
-        (self.node.directory / CONFIG).write_text(gobgp_config.render(self, hook))
+        text = self.config_text or gobgp_config.render(self, hook)
+        (self.node.directory / CONFIG).write_text(text)
 
     def _query(self, *arguments: str) -> Any:
         return json.loads(self.client("--json", *arguments)) or []

@@ -6,9 +6,9 @@ gobgpd has no forwarding table, and not every version of it works with zebra.
 import ipaddress
 import json
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from .kernel import BgpRoutes
 from .node import Command, Node
@@ -16,8 +16,17 @@ from .node import Command, Node
 LOG = "fib.log"
 
 
+class Link(NamedTuple):
+    """A neighbour, and the index of the router's interface to it."""
+
+    asn: int
+    identifier: str
+    interface: int
+
+
 class FibHelper:
-    def __init__(self, node: Node, client: Command) -> None:
+    def __init__(self, node: Node, client: Command, links: Sequence[Link] = ()) -> None:
+        self._links = links
         self._log = node.directory / LOG
         self._routes = BgpRoutes(node)
         command = [*client, "--json", "monitor", "global", "rib", "--current"]
@@ -46,12 +55,22 @@ class FibHelper:
         if next_hop is None:
             self._routes.remove(prefix)
             return f"{prefix} none"
+        on_link = ":" in next_hop and ipaddress.ip_address(next_hop).is_link_local
         try:
-            self._routes.replace(prefix, next_hop)
+            self._routes.replace(prefix, next_hop, self._interface(path) if on_link else None)
         except OSError as error:
             self._routes.remove(prefix)
             return f"{prefix} none: via {next_hop}: {error}"
         return f"{prefix} via {next_hop}"
+
+    def _interface(self, path: dict[str, Any]) -> int | None:
+        """Goes by the router id of the path's source, or else by the first AS on it."""
+        source = path.get("source-id", path.get("peer-id"))
+        segments = [each for attribute in path["attrs"] for each in attribute.get("as_paths") or []]
+        first = segments[0]["asns"][0] if segments else None
+        found = [link for link in self._links if link.identifier == source]
+        found += [link for link in self._links if link.asn == first]
+        return found[0].interface if found else None
 
 
 def _next_hop(attributes: Iterable[dict[str, Any]]) -> str | None:

@@ -14,7 +14,7 @@ BGP_METRIC = 20
 
 RTM_NEWROUTE, RTM_DELROUTE = 24, 25
 REQUEST_WITH_ACK, CREATE_OR_REPLACE = 0x5, 0x500
-RTA_DST, RTA_GATEWAY, RTA_PRIORITY = 1, 5, 6
+RTA_DST, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_VIA = 1, 4, 5, 6, 18
 MAIN_TABLE, UNICAST = 254, 1
 
 
@@ -51,8 +51,15 @@ class BgpRoutes:
         self._socket = node.open_socket(socket.AF_NETLINK, socket.SOCK_RAW)
         self._installed: set[str] = set()
 
-    def replace(self, prefix: str, next_hop: str) -> None:
-        via = _attribute(RTA_GATEWAY, ipaddress.ip_address(next_hop).packed)
+    def replace(self, prefix: str, next_hop: str, interface: int | None = None) -> None:
+        """A link-local next hop needs the index of its interface."""
+        packed = ipaddress.ip_address(next_hop).packed
+        if ":" in next_hop and ":" not in prefix:
+            via = _attribute(RTA_VIA, struct.pack("=H", socket.AF_INET6) + packed) + bytes(2)
+        else:
+            via = _attribute(RTA_GATEWAY, packed)
+        if interface:
+            via += _attribute(RTA_OIF, struct.pack("=I", interface))
         self._request(RTM_NEWROUTE, CREATE_OR_REPLACE, prefix, via)
         self._installed.add(prefix)
 

@@ -96,6 +96,8 @@ class Router(ABC):
         self.forwards_only: str | None = None
         #: The port on loopback of an RTR cache, by which the daemon does origin validation itself.
         self.native_rov: int | None = None
+        #: On BIRD and GoBGP, a configuration to use in place of the one that the lab writes.
+        self.config_text: str | None = None
         self.process: Process | None = None
 
     @abstractmethod

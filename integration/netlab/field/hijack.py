@@ -1,0 +1,95 @@
+"""Checks that a sub-prefix hijack is kept from traffic, or that `doctor` says why it is not."""
+
+import re
+
+from ..network import Network
+from ..probe import Lost
+from ..router import Router
+from ..waiting import eventually
+from .case import Case
+from .harmless import wait_for_routes, wait_for_sidecar
+from .neighbor import Neighbor
+from .site import Site
+from .traffic import ATTACKER, PLANS
+
+
+def check(network: Network, speaker: type[Router], case: Case, released: bool = False) -> None:
+    site = Site(network, speaker, case)
+    site.start(site.released_hook() if released else True)
+    wait_for_routes(site)
+    site.settle(0.5)
+    before = site.kernel()
+    site.start_sidecar(ready=False)
+    wait_for_sidecar(site)
+    families = _hijack(site, "fooled")
+    assert families, "the configuration has no neighbour that believes the hijack"
+    if case.expect == "doctor":
+        _expect_doctor_to_tell(site)
+        return
+
+    if case.expect == "detour":
+        for family in families:
+            (clean,) = _playing(site, "clean", family)
+            _expect_way(site, family, clean.name)
+        _expect_nothing_else(site, families, before)
+        _hijack(site, "clean")
+    for family in families:
+        _expect_way(site, family, Lost.DISCARDED)
+    _expect_nothing_else(site, families, before)
+    status, findings = site.doctor()
+    failed = [finding["message"] for finding in findings if finding["result"] == "failed"]
+    assert (status, failed) == (0, []), f"doctor fails where traffic is protected: {failed}"
+
+
+def _playing(site: Site, part: str, family: int) -> list[Neighbor]:
+    return [
+        each for each in site.neighbors if each.side.part == part and family in each.side.families
+    ]
+
+
+def _hijack(site: Site, part: str) -> list[int]:
+    """Has those neighbours announce the hole. Returns the families in which any did."""
+    for family, plan in PLANS.items():
+        for neighbor in _playing(site, part, family):
+            neighbor.announce(f"{plan.hole} {neighbor.side.path_start} {ATTACKER}")
+    return [family for family in PLANS if _playing(site, part, family)]
+
+
+def _expect_way(site: Site, family: int, end: str | Lost) -> None:
+    plan = PLANS[family]
+    # Under multipath, one packet could take the right way by luck.
+    way = "blackhole" if isinstance(end, Lost) else end
+    eventually(
+        lambda: (plan.hole, site.follow(plan.in_hole), site.ways(plan.hole)),
+        (plan.hole, end, {way}),
+    )
+
+
+def _expect_nothing_else(site: Site, families: list[int], before: object) -> None:
+    site.settle(0.5)
+    plans = [PLANS[family] for family in families]
+    holes = {plan.hole for plan in plans}
+    rest = {prefix: routes for prefix, routes in site.kernel().items() if prefix not in holes}
+    assert rest == before, "the kernel's other routes have changed"
+    for plan in plans:
+        end = site.follow(plan.in_rest)
+        assert end in site.ways(plan.cover), f"the rest of {plan.cover} ends at {end}"
+        for each in site.neighbors:
+            for route in each.heard(plan.hole):
+                harmless = each.side.is_internal and str(ATTACKER) not in route.path.split()
+                assert harmless, f"{each.name} heard {plan.hole}: {route}"
+    assert not site.drops(), f"a session dropped: {site.drops()}"
+
+
+def _expect_doctor_to_tell(site: Site) -> None:
+    assert site.case.names, "the configuration does not say what doctor must name"
+
+    def told() -> tuple[int, object]:
+        status, findings = site.doctor()
+        failed = [f"{f['subject']}: {f['message']}" for f in findings if f["result"] == "failed"]
+        named = any(re.search(site.case.names, each) for each in failed)
+        return status, site.case.names if named else failed
+
+    site.settle(0.5)
+    expected: tuple[int, object] = (1, site.case.names)
+    eventually(told, expected)

@@ -1,0 +1,21 @@
+"""Reads the configurations under `integration/field`."""
+
+import tomllib
+
+from .. import tools
+from . import traffic
+from .case import Case, Side
+
+FOLDER = tools.ROOT / "integration/field"
+
+
+def names(kind: str) -> list[str]:
+    return sorted(file.stem for file in (FOLDER / kind).glob("*.toml"))
+
+
+def load(kind: str, name: str) -> Case:
+    keys = tomllib.loads((FOLDER / kind / f"{name}.toml").read_text())
+    if "expect" not in keys:
+        raise ValueError(f"{name} does not say what it expects of a hijack")
+    neighbors = [Side(**each) for each in keys.pop("neighbors")]
+    return traffic.add(Case(neighbors=neighbors, **keys))
