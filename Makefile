@@ -1,6 +1,8 @@
 # Every target fetches what it lacks, and says so first. docs/lab.md has the details.
 
 SPEAKER ?= gobgp
+COUNT ?= 300
+SEED ?= 1
 LAB_SHARED ?= ../shared
 export LAB_SHARED := $(abspath $(LAB_SHARED))
 export PATH := $(PATH):$(HOME)/.cargo/bin
@@ -17,10 +19,10 @@ FRR_JOBS := --numprocesses=14
 SLICE := $(TESTS)/test_holes.py $(TESTS)/test_lifecycle.py
 CONTAINERLAB := PYTHONPATH=integration $(VENV)/python -m netlab.containerlab
 
-.PHONY: demo test deb test-package matrix bench faults churn fuzz scenarios replay containerlab containerlab-files lint lint-features python
+.PHONY: demo test deb test-package matrix field field-generated bench faults churn fuzz scenarios replay containerlab containerlab-files lint lint-features python
 
 # The lab fetches all else by itself.
-demo bench faults churn scenarios replay: python
+demo field-generated bench faults churn scenarios replay: python
 python:
 	@integration/tools lab
 
@@ -29,6 +31,7 @@ demo:
 
 # The lab takes the binary that `cargo test` built. `cargo build` would compile another.
 test: export ROUTEWARDEN = $(abspath $(or $(CARGO_TARGET_DIR),target))/debug/routewarden
+test: export LAB_FIELD = slice
 test:
 	@integration/tools build lab test dns rpki browser gobgp bird frr gobgp:sid
 	cargo test --workspace
@@ -50,6 +53,15 @@ test-package: deb
 
 matrix:
 	@integration/matrix
+
+field:
+	@integration/matrix $(TESTS)/test_field.py
+
+field-generated:
+	@status=0; for speaker in gobgp gobgp-session bird frr; do \
+		echo "$$speaker" >&2; \
+		integration/lab field --speaker $$speaker --count $(COUNT) --seed $(SEED) || status=1; \
+	done; exit $$status
 
 bench:
 	@integration/lab bench

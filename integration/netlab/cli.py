@@ -24,6 +24,7 @@ from . import (
     soak,
     tools,
 )
+from .field import sweep
 from .network import Network
 from .router import Router, router_id
 from .speakers import SPEAKERS
@@ -86,6 +87,12 @@ def _parser() -> argparse.ArgumentParser:
     faulty = add("faults", _faults, "inflict faults on a router and its sidecar while routes churn")
     faulty.add_argument("--count", type=_positive, default=200, metavar="N")
     faulty.add_argument("--seed", type=_positive, default=1, metavar="N")
+    field = add("field", _field, "check on generated configurations that good routes are unharmed")
+    field.add_argument("--count", type=_positive, default=300, metavar="N")
+    field.add_argument("--seed", type=_positive, default=1, metavar="N", help="the first of them")
+    field.add_argument(
+        "--jobs", type=_positive, default=3 * JOBS, metavar="N", help="how many at once"
+    )
     churn = add("churn", _churn, "churn routes and VRPs, and fail unless memory ends flat")
     churn.add_argument("--minutes", type=_positive, default=30, metavar="N")
     add("rover", _rover, "run ROVER on signed reverse zones, and attack it")
@@ -159,6 +166,12 @@ def _faults(options: argparse.Namespace) -> int:
     return _in_network(
         lambda network: faults.run(network, options.speaker, options.seed, options.count)
     )
+
+
+def _field(options: argparse.Namespace) -> int:
+    tools.prepare([options.speaker.kind])
+    seeds = range(options.seed, options.seed + options.count)
+    return sandbox.run(lambda scratch: sweep.run(options.speaker, seeds, options.jobs, scratch))
 
 
 def _churn(options: argparse.Namespace) -> int:
