@@ -38,7 +38,7 @@ test:
 	integration/lab test --speaker gobgp
 	integration/lab test --speaker bird $(PER_DAEMON)
 	integration/lab test --speaker frr $(PER_DAEMON) $(FRR_JOBS)
-	integration/lab test --speaker gobgp-session $(SLICE)
+	integration/lab test --speaker gobgp-session $(SLICE) $(TESTS)/test_field.py
 	LAB_SUITE=sid integration/lab test --speaker gobgp $(SLICE) $(TESTS)/test_gobgp.py
 
 deb:

@@ -89,6 +89,11 @@ def wait_for_sidecar(site: Site) -> None:
         site.sidecar.check_alive()
 
 
+def hook_addresses(site: Site) -> set[str]:
+    """What the hook itself may put in the kernel."""
+    return FRR_HOOK_ADDRESSES if site.router.kind == "frr" else set()
+
+
 def _trouble(site: Site) -> str:
     alarms = [f"{alarm['kind']}: {alarm['message']}" for alarm in site.status()["alarms"]]
     return _some_of(alarms) if alarms else "it is not ready, and has no alarm"
@@ -121,7 +126,7 @@ class _Twins:
     def flap(self) -> None:
         for site in (self.bare, self.hooked):
             for neighbor in site.neighbors:
-                neighbor.flap()
+                neighbor.flap(pause=site.take_turn)
                 site.take_turn()
 
     def restart_gracefully(self) -> None:
@@ -139,8 +144,7 @@ class _Twins:
 
     def _differences(self) -> Iterator[str]:
         right, seen = self.bare.kernel(), self.hooked.kernel()
-        spared = FRR_HOOK_ADDRESSES if self.hooked.router.kind == "frr" else set()
-        for prefix in sorted({*right, *seen} - spared):
+        for prefix in sorted({*right, *seen} - hook_addresses(self.hooked)):
             if (got := seen.get(prefix, "nothing")) != (wanted := right.get(prefix, "nothing")):
                 yield f"the kernel has {got} for {prefix}, in place of {wanted}"
         for plain, neighbor in self._pairs():

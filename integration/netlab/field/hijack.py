@@ -5,9 +5,10 @@ import re
 from ..network import Network
 from ..probe import Lost
 from ..router import Router
+from ..toml_writer import Table
 from ..waiting import eventually
 from .case import Case
-from .harmless import wait_for_routes, wait_for_sidecar
+from .harmless import hook_addresses, wait_for_routes, wait_for_sidecar
 from .neighbor import Neighbor
 from .site import Site
 from .traffic import ATTACKER, PLANS
@@ -65,12 +66,12 @@ def _expect_way(site: Site, family: int, end: str | Lost) -> None:
     )
 
 
-def _expect_nothing_else(site: Site, families: list[int], before: object) -> None:
+def _expect_nothing_else(site: Site, families: list[int], before: dict[str, list[Table]]) -> None:
     site.settle(0.5)
     plans = [PLANS[family] for family in families]
-    holes = {plan.hole for plan in plans}
-    rest = {prefix: routes for prefix, routes in site.kernel().items() if prefix not in holes}
-    assert rest == before, "the kernel's other routes have changed"
+    now, spared = site.kernel(), {plan.hole for plan in plans} | hook_addresses(site)
+    changed = [each for each in {*now, *before} - spared if now.get(each) != before.get(each)]
+    assert not changed, f"the kernel's routes have changed for {sorted(changed)}"
     for plan in plans:
         end = site.follow(plan.in_rest)
         assert end in site.ways(plan.cover), f"the rest of {plan.cover} ends at {end}"

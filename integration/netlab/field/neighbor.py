@@ -3,6 +3,7 @@
 import socket
 import struct
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 
 from .. import bgp
@@ -54,11 +55,13 @@ class Neighbor(Session):
                 if self.is_up:
                     self.send(bgp.withdrawal([prefix], family_of(prefix)))
 
-    def flap(self) -> None:
+    def flap(self, pause: Callable[[], None] = lambda: None) -> None:
         """Withdraws every route and announces it again, so that it meets the filters afresh."""
         with self._sending:
-            for prefix, route in self.announced.items():
-                self.send(bgp.withdrawal([prefix], route.family) + self._update(route))
+            routes = self.announced.values()
+            self.send(b"".join(bgp.withdrawal([each.prefix], each.family) for each in routes))
+            pause()
+            self._repeat(self.side.families)
 
     def heard(self, prefix: str) -> list[Heard]:
         """Every route that was ever announced to us for the prefix."""
