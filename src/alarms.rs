@@ -36,6 +36,9 @@ keywords! {
         Damped = "damped",
         ProtectedRoute = "protected-route",
         InjectFailed = "inject-failed",
+        OverrideUndone = "override-undone",
+        BlindSpot = "blind-spot",
+        Breaker = "breaker",
         RefreshWithheld = "refresh-withheld",
         Paused = "paused",
         WebhookFailed = "webhook-failed",
@@ -71,6 +74,15 @@ impl AlarmKind {
             RouterDown => "start the router, and put the hook in place: see `routewarden setup`",
             HookMissing => "put the hook in place: see `routewarden setup`",
             GuardRefused | InjectFailed => "remove the cause that the message gives; it is tried again",
+            OverrideUndone => {
+                "have the router's filters treat routewarden's routes like others; it is tried again"
+            }
+            BlindSpot => {
+                "load the hook that `routewarden setup` prints, and see the limits of this kind of router"
+            }
+            Breaker => {
+                "read `routewarden explain` for one of its routes; if it is a route server, list it as \"route-server\""
+            }
             OwnRouteInvalid => "correct your ROA, or stop announcing the prefix",
             MaxHoles | MaxAnnouncements => {
                 "read `routewarden dry-run`, then make a baseline or raise the cap"

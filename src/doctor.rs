@@ -3,8 +3,8 @@
 use std::{fs::File, net::TcpListener, ops::Bound, time::Duration};
 
 use futures_util::future::join_all;
-use routewarden_core::{Asn, Engine, Neighbor, keywords};
-use routewarden_speaker::{Health, Plugin, RouterSettings, Speaker};
+use routewarden_core::{Asn, Engine, keywords};
+use routewarden_speaker::{Health, Limit, Plugin, RouterSettings, Speaker};
 use tokio::{task::block_in_place, time::timeout};
 
 use crate::{
@@ -12,7 +12,7 @@ use crate::{
     api::{View, pb},
     input, plugins,
     policy_file::{Mode, PolicyFile},
-    sidecar::{Shared, lock, rtr_address},
+    sidecar::{Shared, concerns, lock, rtr_address},
     state_dir::StateDir,
     tables::{Kind, SourceState, Sources},
 };
@@ -49,6 +49,10 @@ impl Check<'_> {
     pub fn fails(self, message: impl Into<String>, fix: impl Into<String>) -> pb::Finding {
         self.finding(Grade::Failed, message.into(), Some(fix.into()))
     }
+
+    fn shows(self, Limit { fails, what, fix }: Limit) -> pb::Finding {
+        self.finding(if fails { Grade::Failed } else { Grade::Warning }, what, Some(fix))
+    }
 }
 
 /// With no sidecar running, and with this process's privileges.
@@ -83,17 +87,16 @@ pub async fn from_within(shared: &Shared) -> Vec<pb::Finding> {
     let mut findings = policy(&file);
     findings.extend(view.sources.iter().map(source));
     findings.extend(routers(&file).await);
-    findings.extend(block_in_place(|| wrong_first_as(&view)));
+    findings.extend(block_in_place(|| [wrong_first_as(&view), at_run_time(&file, &view)].concat()));
     findings.push(state_dir(&file));
     for alarm in shared.alarms.standing() {
-        use AlarmKind::{BadPolicy, CannotListen, CannotSave, GuardRefused, InjectFailed, RouterDown};
+        use AlarmKind::*;
         let Ok(kind) = alarm.kind.parse::<AlarmKind>() else { continue };
         let (check, message) =
             (Check("alarm", &alarm.kind), alarms::in_words(&alarm.subject, &alarm.message));
         findings.push(match kind {
-            BadPolicy | CannotListen | CannotSave | GuardRefused | InjectFailed | RouterDown => {
-                check.fails(message, kind.advice())
-            }
+            BadPolicy | CannotListen | CannotSave | GuardRefused | InjectFailed | RouterDown
+            | OverrideUndone | BlindSpot | Breaker => check.fails(message, kind.advice()),
             _ => check.warns(message, kind.advice()),
         });
     }
@@ -199,13 +202,12 @@ async fn router(
             format!("upgrade to {} or later", Vec::from_iter(oldest.iter().map(u32::to_string)).join(".")),
         ),
     }];
-    if ![file.policy.asn, Asn::ZERO].contains(&about.asn) {
-        findings.push(
-            check("router").fails(
-                format!("it is {}, and the policy says {}", about.asn, file.policy.asn),
-                "correct `asn`",
-            ),
-        );
+    let is_member = about.member_asn == Some(file.policy.asn) || settings.member_asn == Some(about.asn);
+    if ![file.policy.asn, Asn::ZERO].contains(&about.asn) && !is_member {
+        findings.push(check("router").fails(
+            format!("it is {}, and the policy says {}", about.asn, file.policy.asn),
+            "correct `asn`; in a confederation, set the router's `member_asn`",
+        ));
     }
     let fix = format!(
         "print the hook with `routewarden setup --config {} --router {:?}`, then {}",
@@ -213,18 +215,18 @@ async fn router(
         settings.name,
         plugin.hook_advice()
     );
-    findings.push(match speaker.check().await? {
-        Health::HookMissing(fault) if file.mode == Mode::Monitor => {
-            check("hook").fails(format!("{fault}, so it could not enforce"), fix)
-        }
-        Health::HookMissing(fault) => check("hook").fails(fault, fix),
-        _ => check("hook").passes("it is in place"),
-    });
-    findings.extend(
-        about.warnings.iter().map(|warning| {
-            check("hook").warns(warning, "have export filters tell routes apart by community")
-        }),
-    );
+    let faults = match speaker.check().await? {
+        Health::HookMissing(fault) => vec![fault],
+        _ => speaker.footing().gaps,
+    };
+    findings.extend(faults.is_empty().then(|| check("hook").passes("it is in place")));
+    let outcome = if file.mode == Mode::Monitor { ", so it could not enforce" } else { "" };
+    findings.extend(faults.iter().map(|fault| check("hook").fails(format!("{fault}{outcome}"), &fix)));
+    findings.extend(about.warnings.iter().map(|warning| {
+        check("hook").warns(warning, "have filters tell routes apart by community; until then no route gets a mark or is lowered for iBGP")
+    }));
+    findings
+        .extend(speaker.limits(&file.policy).await?.into_iter().map(|limit| check("coverage").shows(limit)));
     findings.extend(neighbors(settings, speaker));
     findings.push(match speaker.lacks() {
         Some(lack) => check("privileges").fails(format!("this process lacks {}", lack.what), lack.fix),
@@ -237,7 +239,7 @@ fn neighbors(settings: &RouterSettings, speaker: &dyn Speaker) -> Vec<pb::Findin
     let (check, configured) = (Check("neighbors", &settings.name), speaker.configured());
     let (mut findings, mut unlisted) = (Vec::new(), Vec::new());
     for neighbor in configured.iter().filter(|neighbor| neighbor.asn != Asn::ZERO) {
-        match (Neighbor::find(&settings.neighbors, neighbor.asn, neighbor.address), neighbor.relationship) {
+        match (neighbor.entry(&settings.neighbors), neighbor.relationship) {
             (None, _) => unlisted.push(neighbor.asn),
             (Some(entry), Some(by_role)) if entry.relationship != by_role => findings.push(check.warns(
                 format!(
@@ -257,6 +259,32 @@ fn neighbors(settings: &RouterSettings, speaker: &dyn Speaker) -> Vec<pb::Findin
     }));
     if findings.is_empty() {
         findings.push(check.passes(format!("all {} are listed", configured.len())));
+    }
+    findings
+}
+
+/// What only the routes, and the state of the guard, can show.
+fn at_run_time(file: &PolicyFile, view: &View) -> Vec<pb::Finding> {
+    let mut findings = Vec::new();
+    for (settings, state) in
+        file.routers.iter().filter_map(|it| Some((it, lock(view.routers.get(&it.name)?))))
+    {
+        let waits = state.guard_waits.as_ref().map(|cause| {
+            Limit::warning(
+                format!(
+                    "the new guard waits, as {cause}; meanwhile bad routes are overridden after they arrive"
+                ),
+                "your next `birdc configure` loads it",
+            )
+        });
+        let version = file.policy.rovpp.version;
+        let bare = state
+            .engine
+            .as_ref()
+            .and_then(|engine| concerns::defaults_only(engine, &settings.neighbors, version));
+        findings.extend(
+            waits.into_iter().chain(bare).map(|limit| Check("coverage", &settings.name).shows(limit)),
+        );
     }
     findings
 }

@@ -9,8 +9,8 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use routewarden_core::{
-    Asn, Attributes, Engine, Event, GuardReach, Marks, Neighbor, Relationship, RouteKey, Session, SessionId,
-    Settings, View, first_as,
+    Asn, Attributes, Engine, Event, Marks, Neighbor, Relationship, RouteKey, Session, SessionId, Settings,
+    View, first_as,
 };
 
 use crate::{
@@ -45,12 +45,7 @@ pub async fn replay(
     let sources = Sources::read_once(&file.tables, at).await?;
     let tables = sources.tables().context("the tables did not load")?;
     drop(loading);
-    let settings = Settings {
-        policy: file.policy.clone(),
-        neighbors: neighbors.clone(),
-        guard: GuardReach::Nothing,
-        multipath: false,
-    };
+    let settings = Settings::new(file.policy.clone(), neighbors.clone());
     let mut replay = Replay {
         engine: Engine::new(settings),
         local_asn: file.policy.asn,
@@ -72,6 +67,9 @@ pub async fn replay(
     let waiting = engine.concerns().over_max_holes;
     if waiting > 0 {
         tracing::warn!("max_holes is reached, so {waiting} more prefixes are left to plain ROV");
+    }
+    for (session, _) in engine.left_alone() {
+        tracing::warn!("the breaker would trip for {session}, so only the origins of its routes are judged");
     }
     let state = RouterState { engine: Some(engine), ..RouterState::default() };
     Ok(api::View {
@@ -108,28 +106,21 @@ impl Replay {
             ..Attributes::with_path(path)
         };
         let attributes = if entry.marks == Marks::NONE { attributes } else { attributes.marked(entry.marks) };
-        self.engine.apply(Event::Route {
-            view: View::Imported,
-            prefix,
-            key,
-            attributes: Some(Arc::new(attributes)),
-        });
+        // A dump's path is taken for the one that was sent, which matters only to the first-AS test.
+        let is_foreign = peer.is_some_and(|(_, asn)| first_as(&attributes.path, self.local_asn) != Some(asn));
+        let attributes = Arc::new(attributes);
+        for view in is_foreign.then_some(View::Heard).into_iter().chain([View::Imported]) {
+            self.engine.apply(Event::Route { view, prefix, key, attributes: Some(attributes.clone()) });
+        }
         Ok(())
     }
 
     fn session(&mut self, (address, asn): (IpAddr, Asn)) -> (SessionId, Relationship) {
         let id = SessionId(self.sessions.len() as u32);
         *self.sessions.entry((address, asn)).or_insert_with(|| {
-            self.engine.apply(Event::Session(
-                id,
-                Session { address, asn, local_asn: self.local_asn, router_id: id.0 },
-            ));
-            (
-                id,
-                Neighbor::find(&self.neighbors, asn, Some(address))
-                    .unwrap_or(&Neighbor::UNLISTED)
-                    .relationship,
-            )
+            let session = Session { router_id: id.0, ..Session::new(address, asn, self.local_asn) };
+            self.engine.apply(Event::Session(id, session));
+            (id, Neighbor::of(&self.neighbors, &session).unwrap_or(&Neighbor::UNLISTED).relationship)
         })
     }
 }

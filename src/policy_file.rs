@@ -231,6 +231,7 @@ impl PolicyFile {
                 asn: usual.asn,
                 on_invalid: keys.rov.invalid.unwrap_or(usual.on_invalid),
                 on_aspa_invalid: keys.aspa.invalid.unwrap_or(usual.on_aspa_invalid),
+                marks_leaks: keys.aspa.invalid.is_some(),
                 on_held: keys.downgrades.held,
                 depth: keys.path_end.depth,
                 rovpp: keys.rovpp,
@@ -311,15 +312,14 @@ fn validate_router(router: &RouterSettings, earlier: &[RouterSettings]) -> Resul
 }
 
 fn validate_neighbor(neighbor: &Neighbor, earlier: &[Neighbor]) -> Result<()> {
-    let name = match (neighbor.asn, neighbor.address) {
-        (_, Some(address)) => address.to_string(),
-        (Some(asn), None) => asn.to_string(),
-        (None, None) => bail!("it needs `asn`, `address` or both"),
+    let key = |neighbor: &Neighbor| (neighbor.asn, neighbor.address, neighbor.interface);
+    let name = match key(neighbor) {
+        (.., Some(interface)) => interface.to_string(),
+        (_, Some(address), None) => address.to_string(),
+        (Some(asn), None, None) => asn.to_string(),
+        (None, None, None) => bail!("it needs `asn`, `address` or `interface`"),
     };
-    ensure!(
-        !earlier.iter().any(|other| (other.asn, other.address) == (neighbor.asn, neighbor.address)),
-        "{name:?} is listed twice"
-    );
+    ensure!(!earlier.iter().any(|other| key(other) == key(neighbor)), "{name:?} is listed twice");
     ensure!(
         !neighbor.trust_preventive || neighbor.relationship == Relationship::Provider,
         "`trust_preventive` is for providers, and {name} is a \"{}\"",

@@ -30,19 +30,11 @@ fn main() {
 fn engine(neighbors: u32, vrps: impl IntoIterator<Item = Vrp>) -> Engine {
     let mut policy = Policy::new(Asn(64500));
     policy.rovpp.max_holes = 1_000_000;
-    let mut engine = Engine::new(Settings {
-        policy,
-        neighbors: Vec::new(),
-        guard: GuardReach::Everything,
-        multipath: false,
-    });
+    let mut engine =
+        Engine::new(Settings { guard: GuardReach::EVERYTHING, ..Settings::new(policy, Vec::new()) });
     for id in 1..=neighbors {
-        let session = Session {
-            address: Ipv4Addr::from_bits(id).into(),
-            asn: Asn(id),
-            local_asn: Asn(64500),
-            router_id: id,
-        };
+        let session =
+            Session { router_id: id, ..Session::new(Ipv4Addr::from_bits(id).into(), Asn(id), Asn(64500)) };
         engine.apply(Event::Session(SessionId(id), session));
     }
     engine.set_tables(Tables { vrps: Arc::new(vrps.into_iter().collect()), ..Tables::default() });

@@ -7,6 +7,7 @@ mod asn;
 mod aspa;
 mod downgrade;
 mod engine;
+mod link;
 mod overrides;
 mod path;
 mod path_end;
@@ -25,8 +26,12 @@ mod vrp;
 pub use asn::{Asn, AsnError};
 pub use aspa::{Aspa, AspaTable};
 pub use downgrade::{Count, Diff, Downgrade, Holds, Range, Totals};
-pub use engine::{Concerns, Engine, Event, GuardReach, Judged, Origination, Session, Settings, View, Way};
+pub use engine::{
+    Allowed, Concerns, Counts, Engine, Event, GuardReach, Judged, Origination, Scope, Session, Settings,
+    View, Way,
+};
 pub use keywords::KeywordError;
+pub use link::{Interface, InterfaceError, Link, is_link_local};
 pub use overrides::{Audience, Decision, Forwarding, Injection, Override, OverrideKind, Rule};
 pub use path::{AsPath, Hop, PathError, SegmentKind};
 pub use path_end::{

@@ -2,7 +2,7 @@
 
 use std::{fmt, net::IpAddr, sync::Arc};
 
-use crate::{Asn, Attributes, Prefix, Relationship, RouteKey};
+use crate::{Asn, Attributes, Link, Prefix, Relationship, RouteKey};
 
 keywords! {
     pub enum OverrideKind {
@@ -19,9 +19,20 @@ keywords! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Forwarding {
     Via(IpAddr),
+    OnLink(Link),
     Discard,
     /// As if BGP had no route for the prefix: by a static, IGP or shorter route, if there is one.
     Underlying,
+}
+
+impl Forwarding {
+    pub fn next_hop(self) -> Option<IpAddr> {
+        match self {
+            Forwarding::Via(next_hop) => Some(next_hop),
+            Forwarding::OnLink(link) => Some(link.address.into()),
+            Forwarding::Discard | Forwarding::Underlying => None,
+        }
+    }
 }
 
 /// Who may hear of an override. The operator's export policy still has the last word.

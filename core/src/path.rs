@@ -104,9 +104,12 @@ impl AsPath {
         self.outside().next().is_none()
     }
 
-    /// Whether the route came from another member of the local confederation.
-    pub(crate) fn is_from_confederation(&self) -> bool {
-        matches!(self.segments().next(), Some((SegmentKind::ConfedSequence | SegmentKind::ConfedSet, _)))
+    /// The member of the local confederation that the route came from, if it came from one.
+    pub fn first_member(&self) -> Option<Asn> {
+        match self.segments().next()? {
+            (SegmentKind::ConfedSequence | SegmentKind::ConfedSet, members) => members.first().copied(),
+            _ => None,
+        }
     }
 
     pub fn contains(&self, asn: Asn) -> bool {

@@ -4,7 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use serde::Deserialize;
 
-use crate::{Action, AsPath, Asn, Depth, Resource};
+use crate::{Action, AsPath, Asn, Depth, Interface, Resource, Session};
 
 keywords! {
     /// What a neighbour is to us.
@@ -104,6 +104,8 @@ pub struct Policy {
     pub asn: Asn,
     pub on_invalid: OnInvalid,
     pub on_aspa_invalid: OnInvalid,
+    /// The operator has asked for the mark on leaks, which takes a copy in place of the route.
+    pub marks_leaks: bool,
     /// What is done at most with an invalid route that is held.
     pub on_held: Action,
     pub depth: Depth,
@@ -119,6 +121,7 @@ impl Policy {
             asn,
             on_invalid: OnInvalid::default(),
             on_aspa_invalid: OnInvalid::Tag,
+            marks_leaks: false,
             on_held: Action::Reject,
             depth: Depth::default(),
             rovpp: Rovpp::default(),
@@ -132,12 +135,13 @@ impl Policy {
     }
 }
 
-/// What the operator says about a neighbour, which is named by AS, by address, or by both.
+/// What the operator says about a neighbour, which is named by any of AS, address and interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Neighbor {
     pub asn: Option<Asn>,
     pub address: Option<IpAddr>,
+    pub interface: Option<Interface>,
     pub relationship: Relationship,
     /// Under v3, accept this provider's preventive routes.
     #[serde(default)]
@@ -157,6 +161,7 @@ impl Neighbor {
         Neighbor {
             asn: None,
             address: None,
+            interface: None,
             relationship,
             trust_preventive: false,
             default_only: false,
@@ -164,17 +169,20 @@ impl Neighbor {
         }
     }
 
-    /// The entry for a neighbour. One that names its address comes before one that names only its AS.
-    pub fn find(entries: &[Neighbor], asn: Asn, address: Option<IpAddr>) -> Option<&Neighbor> {
-        let of_this_as = || entries.iter().filter(|entry| entry.asn.is_none_or(|listed| listed == asn));
-        match address {
-            Some(_) => of_this_as()
-                .find(|entry| entry.address == address)
-                .or_else(|| of_this_as().find(|entry| entry.address.is_none())),
-            None => {
-                of_this_as().filter(|entry| entry.asn.is_some()).min_by_key(|entry| entry.address.is_some())
-            }
-        }
+    /// The entry for a session. The one that names most of its address and interface comes first.
+    pub fn of<'a>(entries: &'a [Neighbor], session: &Session) -> Option<&'a Neighbor> {
+        let fits = |entry: &&Neighbor| {
+            entry.asn.is_none_or(|asn| asn == session.asn)
+                && entry.address.is_none_or(|address| address == session.address)
+                && entry.interface.is_none_or(|interface| Some(interface) == session.interface)
+        };
+        entries.iter().filter(fits).min_by_key(|entry| (entry.interface.is_none(), entry.address.is_none()))
+    }
+
+    /// The entry for an AS that is no neighbour of this router, or whose session is not known.
+    pub fn of_as(entries: &[Neighbor], asn: Asn) -> Option<&Neighbor> {
+        let named = entries.iter().filter(|entry| entry.asn == Some(asn));
+        named.min_by_key(|entry| (entry.interface.is_some(), entry.address.is_some()))
     }
 
     pub fn is_customer(&self) -> bool {

@@ -114,6 +114,17 @@ impl Prefix {
         }
     }
 
+    /// The first address after this prefix.
+    pub(crate) fn next_host(self) -> Option<Prefix> {
+        let size = 1u128.checked_shl((self.family().width() - self.length()).into())?;
+        Some(Prefix::host(match self.address() {
+            IpAddr::V4(address) => {
+                IpAddr::V4(u32::try_from(u128::from(address.to_bits()) + size).ok()?.into())
+            }
+            IpAddr::V6(address) => IpAddr::V6(address.to_bits().checked_add(size)?.into()),
+        }))
+    }
+
     pub fn is_default(self) -> bool {
         self.length == 0
     }

@@ -90,8 +90,7 @@ impl BitOr for Marks {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Attributes {
     pub path: AsPath,
-    /// `None` if there is none that a route of ours could use: the router cannot resolve it, or
-    /// it is link-local and so means nothing without its interface.
+    /// `None` if the router cannot resolve it, or does not tell it.
     pub next_hop: Option<IpAddr>,
     /// The ORIGIN attribute: 0 for IGP, 1 for EGP, 2 for incomplete.
     pub origin: u8,

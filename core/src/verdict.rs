@@ -62,6 +62,8 @@ pub struct Source {
     pub filtered: bool,
     /// The path does not begin with the AS that sent it.
     pub wrong_first_as: bool,
+    /// The breaker has tripped for its session, so only origin validation may reject it.
+    pub left_alone: bool,
 }
 
 impl Source {
@@ -74,6 +76,7 @@ impl Source {
         trusted: false,
         filtered: false,
         wrong_first_as: false,
+        left_alone: false,
     };
 
     /// A route learned by eBGP from `neighbor`, with no test of its first AS.
@@ -86,6 +89,7 @@ impl Source {
             trusted: entry.is_trusted(policy),
             filtered: entry.is_filtered(),
             wrong_first_as: false,
+            left_alone: false,
         }
     }
 
@@ -210,10 +214,11 @@ impl Tables {
         if began_here {
             return verdict(Action::Accept, None);
         }
-        if source.wrong_first_as || path_end == PathEnd::Invalid {
+        if (source.wrong_first_as || path_end == PathEnd::Invalid) && !source.left_alone {
             return verdict(Action::Reject, None);
         }
-        let by_aspa = if aspa == Aspa::Invalid { policy.on_aspa_invalid.into() } else { Action::Accept };
+        let is_leak = aspa == Aspa::Invalid && !source.left_alone;
+        let by_aspa = if is_leak { policy.on_aspa_invalid.into() } else { Action::Accept };
         let by_rover = self.fails_rover(rov, prefix, origin);
         if !(rov.is_invalid() || by_rover) || by_aspa == Action::Reject {
             return verdict(by_aspa, None);

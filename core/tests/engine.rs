@@ -108,7 +108,7 @@ fn a_session_that_changes_its_as_has_its_routes_judged_again() {
 #[test]
 fn a_confederation_member_is_internal_and_our_own_as_has_no_neighbor() {
     let mut router = Router::new(|_| {});
-    let session = Session { address: address(99), asn: Asn(65001), local_asn: LOCAL, router_id: 0 };
+    let session = Session::new(address(99), Asn(65001), LOCAL);
     router.0.apply(Event::Session(SessionId(99), session));
     let mut source = |sender, path| {
         router.learn(sender, OUTSIDE, path);
@@ -126,7 +126,7 @@ fn a_confederation_member_is_internal_and_our_own_as_has_no_neighbor() {
 fn an_entry_with_an_address_binds_only_that_session() {
     let any = Neighbor { asn: Some(Asn(30)), ..Neighbor::unnamed(Relationship::Provider) };
     let one = Neighbor { address: Some(address(1)), relationship: Relationship::Customer, ..any };
-    let found = |asn, host| Neighbor::find(&[any, one], Asn(asn), Some(address(host))).copied();
+    let found = |asn, host| Neighbor::of(&[any, one], &Session::new(address(host), Asn(asn), LOCAL)).copied();
     assert_eq!([found(30, 1), found(30, 2), found(31, 1)], [Some(one), Some(any), None]);
 }
 
@@ -141,13 +141,13 @@ fn a_refresh_is_owed_only_where_the_guard_acted_on_a_verdict_that_has_changed() 
         assert_eq!(numbers(router.0.possibly_stale_sessions()), stale);
         stale
     };
-    assert_eq!(stale_after(GuardReach::Everything, &[(HOLE, 24, 666)]), [30]);
-    assert_eq!(stale_after(GuardReach::LengthAndPath, &[(HOLE, 24, 666)]), [30]);
-    assert_eq!(stale_after(GuardReach::Everything, &[(OUTSIDE, 16, 3)]), [32]);
-    assert_eq!(stale_after(GuardReach::LengthAndPath, &[(OUTSIDE, 16, 3)]), []);
-    assert_eq!(stale_after(GuardReach::LengthAndPath, &[("11.0.0.0/8", 8, 2)]), [32]);
-    assert_eq!(stale_after(GuardReach::Nothing, &[("11.0.0.0/8", 8, 2)]), []);
-    assert_eq!(stale_after(GuardReach::Everything, &[(OUTSIDE, 16, 2)]), []);
+    assert_eq!(stale_after(GuardReach::EVERYTHING, &[(HOLE, 24, 666)]), [30]);
+    assert_eq!(stale_after(GuardReach::LENGTH_AND_PATH, &[(HOLE, 24, 666)]), [30]);
+    assert_eq!(stale_after(GuardReach::EVERYTHING, &[(OUTSIDE, 16, 3)]), [32]);
+    assert_eq!(stale_after(GuardReach::LENGTH_AND_PATH, &[(OUTSIDE, 16, 3)]), []);
+    assert_eq!(stale_after(GuardReach::LENGTH_AND_PATH, &[("11.0.0.0/8", 8, 2)]), [32]);
+    assert_eq!(stale_after(GuardReach::NOTHING, &[("11.0.0.0/8", 8, 2)]), []);
+    assert_eq!(stale_after(GuardReach::EVERYTHING, &[(OUTSIDE, 16, 2)]), []);
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn a_late_event_may_stem_from_one_of_the_last_three_guards() {
     for (later_changes, forgets, expected) in
         [(0, false, vec![30]), (2, false, vec![30]), (3, false, vec![]), (0, true, vec![])]
     {
-        let mut router = Router::new(|settings| settings.guard = GuardReach::Everything);
+        let mut router = Router::new(|settings| settings.guard = GuardReach::EVERYTHING);
         for change in 0..=later_changes {
             router.0.set_tables(tables(&[(HOLE, 24, 666), (OUTSIDE, 16, change)], &[]));
         }
@@ -277,7 +277,7 @@ fn the_routers_order_lasts_until_an_imported_route_changes() {
 
 #[test]
 fn a_session_that_is_newer_than_the_last_guard_can_be_owed_a_refresh() {
-    let mut router = Router::new(|settings| settings.guard = GuardReach::Everything);
+    let mut router = Router::new(|settings| settings.guard = GuardReach::EVERYTHING);
     router.0.set_tables(tables(&[(HOLE, 24, 666)], &[]));
     let session = Session { address: address(99), ..*router.0.session(SessionId(30)).unwrap() };
     router.0.apply(Event::Session(SessionId(99), session));

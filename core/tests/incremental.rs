@@ -89,6 +89,7 @@ impl Model {
                 verdict,
                 excepted: false,
                 withdrawn: false,
+                link: None,
             };
             table.entry(prefix).or_insert(Destination { prefix, routes: Vec::new() }).routes.push(route);
         }

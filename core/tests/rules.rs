@@ -145,10 +145,7 @@ fn a_hijack_cannot_cut_the_way_to_the_underlay() {
 fn a_hijack_cannot_cut_the_way_to_a_neighbour_or_a_next_hop() {
     let inside = [10, 0, 5, 1].into();
     let mut router = attacked(|_| {});
-    router.0.apply(Event::Session(
-        SessionId(99),
-        Session { address: inside, asn: Asn(99), local_asn: LOCAL, router_id: 0 },
-    ));
+    router.0.apply(Event::Session(SessionId(99), Session::new(inside, Asn(99), LOCAL)));
     assert_eq!(router.outcome(HOLE), "mask");
 
     let mut router = attacked(|_| {});
@@ -287,7 +284,7 @@ fn a_refresh_is_wanted_only_where_the_guard_has_moved() {
 
 #[test]
 fn a_route_that_a_late_refresh_refuses_by_the_old_guard_is_refreshed_again() {
-    let mut router = attacked(|settings| settings.guard = GuardReach::Everything);
+    let mut router = attacked(|settings| settings.guard = GuardReach::EVERYTHING);
     router.0.set_tables(tables(&[], &[]));
     assert!(router.0.take_stale_sessions().is_empty());
     router.set(View::Imported, 30, HOLE, None);

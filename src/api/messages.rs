@@ -25,6 +25,7 @@ pub fn status(shared: &Shared) -> pb::Status {
         asn: config.policy.asn.0,
         mode: config.file.mode.to_string(),
         paused: config.controls.pause.is_some(),
+        paused_all: config.controls.pause.as_ref().is_some_and(|pause| pause.all),
         paused_until: config.controls.pause.as_ref().and_then(|pause| pause.until).map(input::show_time),
         exemptions: config
             .controls
@@ -108,6 +109,7 @@ pub fn heard(router: &str, engine: &Engine, sources: &[SourceState], judged: &Ju
         as_path: route.path.to_string(),
         neighbor: route.source.neighbor.map(|asn| asn.0),
         neighbor_address: session.map(|session| session.address.to_string()).unwrap_or_default(),
+        neighbor_interface: session.and_then(|session| session.link()).map(|link| link.interface.to_string()),
         relationship: route
             .source
             .neighbor
@@ -134,10 +136,10 @@ pub fn standing(router: &str, prefix: Prefix, made: &Override) -> pb::Override {
         kind: made.kind.to_string(),
         cover: made.cover.map(|cover| cover.to_string()),
         neighbor: made.neighbor.map(|asn| asn.0),
-        next_hop: if let Forwarding::Via(next_hop) = made.injection.forwarding {
-            Some(next_hop.to_string())
-        } else {
-            None
+        next_hop: made.injection.forwarding.next_hop().map(|next_hop| next_hop.to_string()),
+        interface: match made.injection.forwarding {
+            Forwarding::OnLink(link) => Some(link.interface.to_string()),
+            _ => None,
         },
         reason: made.reason().to_string(),
         rule: made.rule.to_string(),

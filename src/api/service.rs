@@ -211,8 +211,10 @@ impl pb::routewarden_server::Routewarden for Service {
 
     async fn pause(&self, request: Request<pb::PauseRequest>) -> Reply<pb::PauseResponse> {
         let until = request.get_ref().seconds.map(after).transpose()?;
-        let (pause, until) = (Some(Pause { until, by: caller(&request) }), until.map(input::show_time));
-        let what = until.as_ref().map_or("pause".into(), |until| format!("pause until {until}"));
+        let all = request.get_ref().all;
+        let (pause, until) = (Some(Pause { until, by: caller(&request), all }), until.map(input::show_time));
+        let what = if all { "pause every override" } else { "pause" };
+        let what = until.as_ref().map_or(what.into(), |until| format!("{what} until {until}"));
         self.order(caller(&request), &what, |reply| Order::Pause { pause, reply }).await?;
         Ok(Response::new(pb::PauseResponse { until }))
     }

@@ -6,6 +6,10 @@ use routewarden_core::{Action, Spared};
 
 use super::pb;
 
+fn zoned(address: &str, interface: &Option<String>) -> String {
+    interface.as_ref().map_or(address.into(), |interface| format!("{address}%{interface}"))
+}
+
 impl fmt::Display for pb::Vrp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{} AS{}", self.prefix, self.max_length, self.asn)
@@ -64,9 +68,13 @@ impl pb::HeardRoute {
         self.action == Action::Reject.as_str()
     }
 
+    pub fn address(&self) -> String {
+        zoned(&self.neighbor_address, &self.neighbor_interface)
+    }
+
     pub fn sender(&self) -> String {
         match self.neighbor {
-            Some(asn) => format!("AS{asn} ({}, {})", self.relationship, self.neighbor_address),
+            Some(asn) => format!("AS{asn} ({}, {})", self.relationship, self.address()),
             None => "this AS".into(),
         }
     }
@@ -107,8 +115,12 @@ impl pb::HeardRoute {
 }
 
 impl pb::Override {
+    pub fn via(&self) -> Option<String> {
+        Some(zoned(self.next_hop.as_ref()?, &self.interface))
+    }
+
     pub fn in_words(&self) -> String {
-        let via = self.next_hop.as_ref().map(|hop| format!(" via {hop}")).unwrap_or_default();
+        let via = self.via().map(|hop| format!(" via {hop}")).unwrap_or_default();
         format!("{}: {}{via}, because {}", self.prefix, self.kind, self.reason)
     }
 }

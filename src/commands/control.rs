@@ -17,6 +17,9 @@ pub enum Command {
         /// End the pause after this long, such as 30m [default: at `resume`]
         #[arg(long = "for", value_name = "SPAN")]
         span: Option<Span>,
+        /// Withdraw masks and copies too, so that only the guard acts
+        #[arg(long)]
+        all: bool,
         #[command(flatten)]
         call: Call,
     },
@@ -89,9 +92,10 @@ pub async fn run(command: Command) -> Result<()> {
     let mut client = call.sidecar.connect().await?;
     let seconds = |span: &Option<Span>| span.map(|span| span.0.as_secs());
     match &command {
-        Pause { span, .. } => {
-            call.print(client.pause(pb::PauseRequest { seconds: seconds(span) }).await, |reply| {
-                format!("ROV++ is paused until {}", reply.until.as_deref().unwrap_or("`routewarden resume`"))
+        Pause { span, all, .. } => {
+            call.print(client.pause(pb::PauseRequest { seconds: seconds(span), all: *all }).await, |reply| {
+                let what = if *all { "every override" } else { "ROV++" };
+                format!("{what} is paused until {}", reply.until.as_deref().unwrap_or("`routewarden resume`"))
             })
         }
         Resume(_) => call.print(client.resume(pb::ResumeRequest {}).await, |reply| {

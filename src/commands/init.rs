@@ -52,7 +52,8 @@ pub async fn run(args: Args) -> Result<()> {
         "{} exists already: move it away, or name another with --config",
         path.display()
     );
-    let (settings, speaker) = find_router(&args).await?;
+    let (mut settings, speaker) = find_router(&args).await?;
+    settings.member_asn = speaker.about().member_asn;
     let asn = args
         .asn
         .or(Some(speaker.about().asn))
@@ -131,12 +132,13 @@ fn entries(configured: Vec<Configured>) -> Vec<Configured> {
     for (asn, mut sessions) in by_as {
         if asn != Asn::ZERO && sessions.iter().all(|session| session.relationship == sessions[0].relationship)
         {
-            sessions = vec![Configured { address: None, ..sessions[0] }];
+            sessions = vec![Configured { address: None, interface: None, ..sessions[0] }];
         }
-        entries.extend(sessions.into_iter().filter(|session| asn != Asn::ZERO || session.address.is_some()));
+        let is_named = |it: &Configured| asn != Asn::ZERO || it.address.is_some() || it.interface.is_some();
+        entries.extend(sessions.into_iter().filter(is_named));
     }
     entries.sort();
-    entries.dedup_by_key(|entry| (entry.asn, entry.address));
+    entries.dedup_by_key(|entry| (entry.asn, entry.address, entry.interface));
     entries
 }
 
@@ -174,12 +176,15 @@ fn policy(
         ),
         name = quoted(&router.name),
         kind = quoted(&router.kind),
-        api = router.api.as_deref().map(|api| format!("api = {}\n", quoted(api))).unwrap_or_default(),
+        api = (router.api.iter().map(|api| format!("api = {}\n", quoted(api))))
+            .chain(router.member_asn.map(|member| format!("member_asn = {}\n", member.0)))
+            .collect::<String>(),
     );
-    for Configured { asn, address, relationship } in neighbors {
+    for Configured { asn, address, interface, relationship, .. } in neighbors {
         text += "\n[[router.neighbor]]\n";
         text.extend((*asn != Asn::ZERO).then(|| format!("asn = {}\n", asn.0)));
         text.extend(address.map(|address| format!("address = \"{address}\"\n")));
+        text.extend(interface.map(|interface| format!("interface = \"{interface}\"\n")));
         let note = if relationship.is_some() { "# from the BGP role" } else { GUESSED };
         text += &format!("relationship = \"{}\"  {note}\n", relationship.unwrap_or(Relationship::Peer));
     }

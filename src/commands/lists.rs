@@ -153,7 +153,8 @@ impl Lists {
             };
             let header = ["ROUTER", "PREFIX", "KIND", "NEXT HOP", "REASON"];
             return output::print_list(backend.overrides(request).await?, format, header, |made| {
-                [made.router, made.prefix, made.kind, made.next_hop.unwrap_or_default(), made.reason]
+                let via = made.via().unwrap_or_default();
+                [made.router, made.prefix, made.kind, via, made.reason]
             });
         }
         let origin = self.origin.map(|asn| asn.0);
@@ -167,20 +168,12 @@ impl Lists {
             ["ROUTER", "PREFIX", "PATH", "NEIGHBOUR", "HIJACK", "OVERRIDE", "REASON", "COVERING VRPS"];
         output::print_list(backend.rejected(request).await?, format, header, |route| {
             let vrps = Vec::from_iter(route.vrps.iter().map(pb::Vrp::to_string)).join(", ");
+            let address = route.address();
             let (hijack, made) = (
                 route.spared.map_or("yes".into(), |why| format!("no: {why}")),
                 route.override_kind.unwrap_or_default(),
             );
-            [
-                route.router,
-                route.prefix,
-                route.as_path,
-                route.neighbor_address,
-                hijack,
-                made,
-                route.reason,
-                vrps,
-            ]
+            [route.router, route.prefix, route.as_path, address, hijack, made, route.reason, vrps]
         })
     }
 }

@@ -3,6 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, bail};
+use routewarden_speaker::RouterSettings;
 
 use super::output;
 use crate::{plugins, policy_file::PolicyFile};
@@ -29,10 +30,11 @@ pub async fn run(args: Args) -> Result<()> {
         }
     };
     let plugin = plugins::find(&router.kind)?;
-    output::print_text(&plugin.hook(router, &file.policy)?)?;
     // The router need not be running yet. If it is, its filters can be looked at.
-    if let Ok(Ok(speaker)) = tokio::time::timeout(Duration::from_secs(2), plugin.connect(router)).await {
-        speaker.about().warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    }
+    let speaker = tokio::time::timeout(Duration::from_secs(2), plugin.connect(router)).await;
+    let about = speaker.ok().and_then(Result::ok).map(|speaker| speaker.about().clone());
+    let member_asn = router.member_asn.or(about.as_ref().and_then(|about| about.member_asn));
+    output::print_text(&plugin.hook(&RouterSettings { member_asn, ..router.clone() }, &file.policy)?)?;
+    about.iter().flat_map(|about| &about.warnings).for_each(|warning| tracing::warn!("{warning}"));
     Ok(())
 }

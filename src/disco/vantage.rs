@@ -11,6 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use routewarden_core::{Asn, Family};
 use routewarden_disco::{AttributeType, Key, Sightings};
+use routewarden_speaker::PeerKey;
 use routewarden_speaker::{
     bmp::{Connection, Feed, Quirks, Report},
     wire,
@@ -127,11 +128,11 @@ impl Collector {
                 self.peers.insert(up.session.address, up.session.asn);
                 self.clear(up.session.address, now);
             }
-            Report::Down(address) => {
+            Report::Down(PeerKey { address, .. }) => {
                 self.clear(address, now);
                 self.peers.remove(&address);
             }
-            Report::Update(address, feed @ (Feed::PrePolicy | Feed::PostPolicy), update) => {
+            Report::Update(PeerKey { address, .. }, feed @ (Feed::PrePolicy | Feed::PostPolicy), update) => {
                 let Some(peer) = self.peers.get(&address).map(|asn| (address, *asn)) else { return };
                 let mut sightings = lock(&self.sightings);
                 for ((prefix, path_id), route) in update.routes() {

@@ -46,7 +46,11 @@ pub fn read_observed(path: &Path, content: Content, mut each: impl FnMut(i64, Pe
             Item::Message { peer: Some(peer), message, width, add_path }
                 if message.get(wire::HEADER - 1) == Some(&wire::UPDATE) =>
             {
-                let encoding = Encoding { four_byte_as: width == AsnLength::Bits32, path_ids: [add_path; 2] };
+                let encoding = Encoding {
+                    four_byte_as: width == AsnLength::Bits32,
+                    path_ids: [add_path; 2],
+                    lacks_next_hops: false,
+                };
                 all.extend(Update::decode(&message, encoding)?.routes().map(|(route, attributes)| {
                     let announced = attributes
                         .map(|attributes| Observed::Announced(route, attributes.other.clone().into()));

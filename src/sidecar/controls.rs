@@ -21,6 +21,9 @@ pub struct Controls {
 pub struct Pause {
     pub until: Option<i64>,
     pub by: String,
+    /// Masks and copies are lifted too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub all: bool,
 }
 
 impl Controls {
@@ -30,7 +33,7 @@ impl Controls {
             // It may have held a pause, and a discard that an operator has lifted must not come back.
             tracing::warn!("{error:#}; starting paused");
             Controls {
-                pause: Some(Pause { until: None, by: "a start with damaged state".into() }),
+                pause: Some(Pause { until: None, by: "a start with damaged state".into(), all: false }),
                 ..Controls::default()
             }
         });
@@ -63,9 +66,10 @@ impl Controls {
     }
 
     pub fn pause_in_words(&self) -> Option<String> {
-        let Pause { until, by } = self.pause.as_ref()?;
+        let Pause { until, by, all } = self.pause.as_ref()?;
         let end = until.map_or("`routewarden resume`".into(), input::show_time);
-        Some(format!("ROV++ is paused until {end}, by {by}"))
+        let what = if *all { "every override" } else { "ROV++" };
+        Some(format!("{what} is paused until {end}, by {by}"))
     }
 }
 

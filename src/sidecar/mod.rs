@@ -9,7 +9,11 @@
 //! The supervisor reads the policy and the tables, and publishes them as one [`Config`]. Each router
 //! follows the latest at its own pace, so one that is slow or down holds up no other.
 
+mod blind_spots;
+pub mod concerns;
 mod controls;
+mod effects;
+mod follow_up;
 mod listeners;
 mod news;
 mod orders;

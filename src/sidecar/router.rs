@@ -24,6 +24,8 @@ pub struct RouterState {
     pub ready: bool,
     /// Its overrides are put in the router.
     pub acting: bool,
+    /// Why the router does not have the latest guard, if we chose to wait.
+    pub guard_waits: Option<String>,
     pub engine: Option<Engine>,
 }
 
@@ -109,7 +111,7 @@ impl Router {
         tracing::info!("connected to {} {}", self.plugin.kind(), about.version);
         about.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let asn = self.config.borrow().file.policy.asn;
-        if about.asn != asn {
+        if about.asn != asn && about.member_asn != Some(asn) && self.settings.member_asn != Some(about.asn) {
             tracing::warn!("the router is {}, and the policy file says {asn}", about.asn);
         }
     }

@@ -9,15 +9,21 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use routewarden_core::{Asn, Engine, Event, GuardReach, Neighbor, Prefix, SessionId, Settings};
-use routewarden_speaker::{Feed, Guard, Health, Notice, Refresh, Speaker};
+use routewarden_core::{
+    Allowed, Asn, Engine, Event, GuardReach, Neighbor, Policy, Prefix, Scope, SessionId, Settings, Tables,
+};
+use routewarden_speaker::{Feed, Footing, Guard, Health, Notice, Refresh, Speaker};
 use tokio::{
     task::block_in_place,
     time::{Instant, MissedTickBehavior},
 };
 
 use super::{
-    Config, lock,
+    Config,
+    blind_spots::BlindSpots,
+    concerns,
+    follow_up::{FollowUp, Scene},
+    lock,
     news::News,
     reconciler::{self, BATCH, Reconciler},
     router::{Router, RouterState},
@@ -34,6 +40,13 @@ const AUDIT_ROUND: Duration = Duration::from_secs(3);
 const LONGEST_LAG: Duration = Duration::from_secs(60);
 /// A refresh stalls the router, so the next one waits this many times as long as it took.
 const REFRESH_SPACING: u32 = 10;
+/// One that the router would not make is asked for again after this.
+const REFRESH_RETRY: Duration = Duration::from_secs(10);
+/// A router may need this long for each change of a route to reach its kernel and its neighbours.
+const WORK_PER_CHANGE: Duration = Duration::from_micros(100);
+/// Path-end records stay out of the guard for this long after the breaker has closed, so that no
+/// neighbour can have the router filter its table over and over.
+const UNGUARDED: Duration = Duration::from_secs(300);
 
 pub struct Session<'a> {
     router: &'a mut Router,
@@ -43,6 +56,13 @@ pub struct Session<'a> {
     configured_at: Instant,
     checked_at: Instant,
     hooked: bool,
+    footing: Footing,
+    follow_up: FollowUp,
+    blind_spots: BlindSpots,
+    /// The changes of routes so far, and the time until which the router may be behind with them.
+    work: (u64, Instant),
+    /// No path-end record is in the guard before this.
+    unguarded_until: Option<Instant>,
     reconciler: Reconciler,
     news: News,
     /// Prefixes to ask the router about before anything more is applied.
@@ -65,6 +85,11 @@ impl<'a> Session<'a> {
             configured_at: Instant::now(),
             checked_at: Instant::now(),
             hooked: false,
+            footing: speaker.footing(),
+            follow_up: FollowUp::new(router.settings.kernel && !router.plugin.is_passive())?,
+            blind_spots: BlindSpots::default(),
+            work: (0, Instant::now()),
+            unguarded_until: None,
             router,
             speaker,
             reconciler: Reconciler::default(),
@@ -83,6 +108,7 @@ impl<'a> Session<'a> {
         let (mut checked, mut next_audit) = (0, Instant::now() + AUDIT_ROUND);
         loop {
             session.reconcile().await?;
+            let next_look = session.follow_up.next_look().map(Instant::from_std);
             tokio::select! {
                 biased;
                 _ = stop.changed() => return Ok(()),
@@ -99,6 +125,9 @@ impl<'a> Session<'a> {
                     let pause = session.audit().await?;
                     next_audit = Instant::now() + pause;
                 }
+                () = tokio::time::sleep_until(next_look.unwrap_or(next_audit)), if next_look.is_some() => {
+                    session.look().await?;
+                }
                 notice = feed.recv() => session.take_in(notice.context("the router's feed ended")?, &mut feed)?,
                 _ = std::future::ready(()), if session.reconciler.has_work() => {}
             }
@@ -108,7 +137,12 @@ impl<'a> Session<'a> {
     async fn start(&mut self) -> Result<Feed> {
         let health = self.speaker.check().await?;
         self.note_hook(&health);
-        self.update_guard().await?;
+        // The breaker must have seen the routes before a path-end record can refuse any.
+        let has_records =
+            self.config.tables.as_ref().is_some_and(|tables| tables.path_end.records().len() > 0);
+        if !has_records {
+            self.update_guard().await?;
+        }
         let mut engine = Engine::new(self.settings());
         self.config.tables.clone().into_iter().for_each(|tables| engine.set_tables(tables));
         engine.set_table_sources(&self.config.table_sources);
@@ -124,8 +158,12 @@ impl<'a> Session<'a> {
             .await?;
         sessions.iter().for_each(|session| self.warn_if_unlisted(session));
         tracing::info!("the router has {} routes", engine.route_count());
-        self.stale = engine.possibly_stale_sessions();
         lock(&self.state).engine = Some(engine);
+        if has_records {
+            self.follow_breaker();
+            self.update_guard().await?;
+        }
+        self.review_everything(true);
         if self.config.is_enforcing() {
             // What is still wanted is adopted as it stands, and the rest is withdrawn.
             self.router.touched = true;
@@ -145,14 +183,29 @@ impl<'a> Session<'a> {
         &self.config.file.router(&self.router.settings.name).unwrap_or(&self.router.settings).neighbors
     }
 
-    fn settings(&self) -> Settings {
+    /// A policy may name a member AS. The origin of our own routes is the confederation all the same.
+    fn as_confederation(&self, policy: &Policy) -> Policy {
         let about = self.speaker.about();
-        let guard = if self.is_acting() { about.guard } else { GuardReach::Nothing };
+        Policy {
+            asn: if about.member_asn == Some(policy.asn) { about.asn } else { policy.asn },
+            ..policy.clone()
+        }
+    }
+
+    fn settings(&self) -> Settings {
+        let Footing { guard, allowed, .. } = self.footing;
+        let (guard, allowed) = match self.is_acting() {
+            true => (GuardReach { paths: guard.paths && self.unguarded_until.is_none(), ..guard }, allowed),
+            false => (GuardReach::NOTHING, Allowed::ALL),
+        };
+        let is_paused = self.config.controls.pause.as_ref().is_some_and(|pause| pause.all);
+        let scope = if is_paused { Scope::Nothing } else { allowed.scope.min(self.follow_up.scope()) };
         Settings {
-            policy: self.config.policy.clone(),
+            policy: self.as_confederation(&self.config.policy),
             neighbors: self.neighbors().to_vec(),
             guard,
-            multipath: about.multipath,
+            multipath: self.speaker.about().multipath,
+            allowed: Allowed { scope, ..allowed },
         }
     }
 
@@ -163,10 +216,21 @@ impl<'a> Session<'a> {
     fn note_hook(&mut self, health: &Health) {
         let fault = if let Health::HookMissing(fault) = health { Some(fault) } else { None };
         self.hooked = fault.is_none();
-        let message = fault
-            .filter(|_| self.config.is_enforcing())
-            .map(|fault| format!("{fault}: see `routewarden setup`"));
+        self.note_footing();
+        let faults = fault.cloned().or_else(|| some_of(self.footing.gaps.iter()));
+        let message =
+            faults.filter(|_| self.config.is_enforcing()).map(|it| format!("{it}: see `routewarden setup`"));
         self.router.alarm(AlarmKind::HookMissing, message);
+    }
+
+    fn note_footing(&mut self) {
+        let old = std::mem::replace(&mut self.footing, self.speaker.footing());
+        if let Some(cause) = self.footing.waiting.as_ref().filter(|_| old.waiting.is_none()) {
+            tracing::warn!("the new guard waits, as {cause}");
+        }
+        if old.revision != self.footing.revision {
+            lock(&self.state).engine.iter_mut().for_each(|engine| self.follow_up.retry(engine, true));
+        }
     }
 
     /// Fills the guard or, in monitor mode, removes what enforcing left. Until tables have loaded,
@@ -175,32 +239,51 @@ impl<'a> Session<'a> {
         if !self.config.is_enforcing() && self.router.touched {
             reconciler::clear(self.speaker).await?;
             (self.reconciler, self.router.touched) = (Reconciler::default(), false);
+            self.follow_up.forget_all();
         }
         if let Some(tables) = self.config.tables.clone().filter(|_| self.is_acting()) {
             self.router.touched = true;
             let guard = Guard {
-                policy: self.config.file.policy.clone(),
+                policy: self.as_confederation(&self.config.file.policy),
                 neighbors: self.neighbors().to_vec(),
-                tables,
+                tables: match self.unguarded_until {
+                    Some(_) => Tables { path_end: Arc::default(), ..tables },
+                    None => tables,
+                },
                 rtr: self.config.rtr.clone(),
             };
             self.speaker.set_guard(Some(&guard)).await?;
         }
+        self.note_footing();
         Ok(())
+    }
+
+    /// A guard cannot spare one neighbour on every router, so path-end records leave it while the
+    /// breaker has tripped for any. Overrides then stop forged paths. Returns whether that has changed.
+    fn follow_breaker(&mut self) -> bool {
+        let (was, now) = (self.unguarded_until.is_some(), Instant::now());
+        self.with_engine(Engine::trip_breaker);
+        match self.with_engine(|engine| engine.left_alone().any(|(_, counts)| counts.refuted > 0)) {
+            true => self.unguarded_until = Some(now + UNGUARDED),
+            false => drop(self.unguarded_until.take_if(|until| *until < now)),
+        }
+        was != self.unguarded_until.is_some()
     }
 
     async fn reconfigure(&mut self) -> Result<()> {
         let old = std::mem::replace(&mut self.config, self.router.config.borrow_and_update().clone());
         self.configured_at = Instant::now();
-        self.update_guard().await?;
         if let Some(tables) = self.config.tables.clone() {
             block_in_place(|| self.with_engine(|engine| engine.set_tables(tables)));
         }
         self.with_engine(|engine| engine.set_table_sources(&self.config.table_sources));
+        block_in_place(|| self.follow_breaker());
+        self.update_guard().await?;
         let first_guard = old.tables.is_none() || !old.is_enforcing();
-        if first_guard || old.file != self.config.file || old.policy != self.config.policy {
+        if first_guard || old.file != self.config.file {
             self.review_everything(first_guard);
         }
+        self.follow_settings();
         Ok(())
     }
 
@@ -216,6 +299,28 @@ impl<'a> Session<'a> {
                 }
             }
         });
+    }
+
+    fn follow_settings(&mut self) {
+        let settings = self.settings();
+        block_in_place(|| self.with_engine(|engine| engine.set_settings(settings)));
+    }
+
+    fn scene(&mut self) -> (&mut FollowUp, Scene<'_>) {
+        let name = &self.router.settings.name;
+        let neighbors = &self.config.file.router(name).unwrap_or(&self.router.settings).neighbors;
+        let is_busy = self.work.1 > self.checked_at + CHECK_INTERVAL / 4;
+        (&mut self.follow_up, Scene { speaker: self.speaker, state: &self.state, neighbors, is_busy })
+    }
+
+    async fn look(&mut self) -> Result<()> {
+        let scope = self.follow_up.scope();
+        let (follow_up, mut scene) = self.scene();
+        follow_up.look(&mut scene).await?;
+        if scope != self.follow_up.scope() {
+            self.follow_settings();
+        }
+        Ok(())
     }
 
     /// Applies a notice, and those that are waiting behind it.
@@ -242,13 +347,10 @@ impl<'a> Session<'a> {
     }
 
     fn warn_if_unlisted(&mut self, session: &routewarden_core::Session) {
-        let listed = Neighbor::find(self.neighbors(), session.asn, Some(session.address)).is_some();
-        if !listed && !session.is_internal() && self.unlisted.insert(session.asn) {
-            tracing::warn!(
-                "the neighbour {} at {} is not in the policy file, and counts as a peer",
-                session.asn,
-                session.address
-            );
+        let listed = Neighbor::of(self.neighbors(), session).is_some();
+        if !listed && !session.is_interior() && session.asn != Asn::ZERO && self.unlisted.insert(session.asn)
+        {
+            tracing::warn!("the neighbour {session} is not in the policy file, and counts as a peer");
         }
     }
 
@@ -278,7 +380,10 @@ impl<'a> Session<'a> {
             self.reconciler.plan(engine.as_ref().filter(|_| acting))
         };
         if !changes.is_empty() {
+            let (follow_up, mut scene) = self.scene();
+            follow_up.expect(&changes, &mut scene).await?;
             let failures = self.speaker.apply(&changes).await?;
+            self.follow_up.forget_failed(&failures);
             self.uncovered.extend(
                 changes
                     .iter()
@@ -287,7 +392,8 @@ impl<'a> Session<'a> {
             );
             self.reconciler.record(changes, failures);
         }
-        let able = self.config.tables.is_some() && (acting || !self.config.is_enforcing());
+        let is_whole = acting && self.footing.gaps.is_empty();
+        let able = self.config.tables.is_some() && (is_whole || !self.config.is_enforcing());
         let events = {
             let state = &mut *lock(&self.state);
             (state.ready, state.acting) = (able && (state.ready || !self.reconciler.has_work()), acting);
@@ -301,9 +407,10 @@ impl<'a> Session<'a> {
         let was_hooked = self.hooked;
         let health = self.speaker.check().await?;
         self.note_hook(&health);
-        if health != Health::Good || !was_hooked {
+        if block_in_place(|| self.follow_breaker()) || health != Health::Good || !was_hooked {
             self.update_guard().await?;
         }
+        self.follow_settings();
         if health == Health::GuardLost || was_hooked != self.hooked {
             self.review_everything(true);
         }
@@ -319,6 +426,7 @@ impl<'a> Session<'a> {
         }
         let passed = std::mem::replace(&mut self.checked_at, Instant::now()).elapsed();
         self.with_engine(|engine| engine.pass_time(passed));
+        self.compare_counts().await?;
         self.raise_concerns();
         self.refresh().await
     }
@@ -344,61 +452,53 @@ impl<'a> Session<'a> {
             return Ok(());
         }
         self.stale.append(&mut self.with_engine(Engine::take_stale_sessions));
+        let (is_due, mut withheld) = (!self.stale.is_empty(), None);
         for id in std::mem::take(&mut self.stale) {
             let Some(session) = self.with_engine(|engine| engine.session(id).copied()) else { continue };
-            tracing::info!(
-                "asking the router to filter the routes of {} at {} again",
-                session.asn,
-                session.address
-            );
+            tracing::info!("asking the router to filter the routes of {session} again");
             // Set beforehand too, lest a refresh that breaks the connection be repeated at once.
             self.router.next_refresh = started + LONGEST_LAG;
-            let message = match self.speaker.refresh(session.address).await? {
-                Refresh::Done => None,
-                Refresh::Withheld(cause) => {
-                    Some(format!("routes from {} that are now valid stay refused: {cause}", session.address))
-                }
-            };
-            self.router.alarm(AlarmKind::RefreshWithheld, message);
-            self.router.next_refresh = Instant::now() + started.elapsed() * REFRESH_SPACING;
+            if let Refresh::Withheld(cause) = self.speaker.refresh(&session).await? {
+                self.stale.insert(id);
+                withheld = Some(format!("routes from {session} that are now valid stay refused: {cause}"));
+            }
+            let least = if withheld.is_some() { REFRESH_RETRY } else { Duration::ZERO };
+            self.router.next_refresh = Instant::now() + least.max(started.elapsed() * REFRESH_SPACING);
+        }
+        if is_due {
+            self.router.alarm(AlarmKind::RefreshWithheld, withheld);
         }
         Ok(())
     }
 
-    fn raise_concerns(&self) {
-        let concerns = self.with_engine(|engine| engine.concerns());
-        let some = |prefixes: &[Prefix], what: &str| {
-            some_of(prefixes.iter()).map(|named| format!("{named}: {what}"))
-        };
-        let over = |count: usize, what: &str| (count > 0).then(|| format!("{count} prefixes {what}"));
-        for (kind, message) in [
-            (
-                AlarmKind::OwnRouteInvalid,
-                some(&concerns.own_invalid, "our own route fails origin validation, and is left alone"),
-            ),
-            (
-                AlarmKind::ProtectedRoute,
-                some(
-                    &concerns.withheld,
-                    "left to plain ROV, as an override would change the way to a neighbour, a next hop or a route that is not BGP's",
-                ),
-            ),
-            (
-                AlarmKind::MaxHoles,
-                over(concerns.over_max_holes, "are left to plain ROV, as max_holes is reached")
-                    .filter(|_| self.config.controls.pause.is_none()),
-            ),
-            (
-                AlarmKind::MaxAnnouncements,
-                over(concerns.over_max_announcements, "are not announced, as max_announcements is reached"),
-            ),
-            (
-                AlarmKind::Damped,
-                some(&concerns.damped, "hijacks flap, so neighbours are not told of each change"),
-            ),
-            (AlarmKind::InjectFailed, self.reconciler.failure()),
-        ] {
-            self.router.alarm(kind, message);
+    async fn compare_counts(&mut self) -> Result<()> {
+        let counts = self.speaker.counts().await?;
+        let state = lock(&self.state);
+        let Some(engine) = &state.engine else { return Ok(()) };
+        let (now, changes) = (Instant::now(), engine.counts().map(|(_, counts)| counts.changes).sum::<u64>());
+        let new = changes.saturating_sub(self.work.0).min(u32::MAX.into()) as u32;
+        self.work = (changes, (self.work.1.max(now) + WORK_PER_CHANGE * new).min(now + LONGEST_LAG * 2));
+        if let Some(counts) = counts {
+            self.blind_spots.compare(&counts, engine, now.into_std());
+            let unseen = some_of(self.blind_spots.in_words(engine.route_count(), now.into_std()).into_iter());
+            let message = unseen.map(|unseen| format!("the router has routes that we do not see: {unseen}"));
+            self.router.alarm(AlarmKind::BlindSpot, message);
         }
+        Ok(())
+    }
+
+    fn raise_concerns(&mut self) {
+        let is_paused = self.config.controls.pause.is_some();
+        let mut state = lock(&self.state);
+        state.guard_waits = self.footing.waiting.clone().filter(|_| self.is_acting());
+        let Some(engine) = &mut state.engine else { return };
+        self.follow_up.retry(engine, false);
+        let own = [
+            (AlarmKind::InjectFailed, self.reconciler.failure()),
+            (AlarmKind::OverrideUndone, self.follow_up.alarm()),
+        ];
+        let alarms = concerns::alarms(engine, is_paused);
+        drop(state);
+        alarms.into_iter().chain(own).for_each(|(kind, message)| self.router.alarm(kind, message));
     }
 }

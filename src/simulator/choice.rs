@@ -98,6 +98,7 @@ impl Network<'_> {
             verdict,
             excepted: false,
             withdrawn: false,
+            link: None,
         };
         let own = self.own(node, prefix).map(|own| {
             let verdict =

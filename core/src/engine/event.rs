@@ -1,23 +1,55 @@
 //! What a router tells the engine.
 
-use std::{collections::BTreeSet, net::IpAddr, sync::Arc};
+use std::{collections::BTreeSet, fmt, net::IpAddr, sync::Arc};
 
-use crate::{Asn, Attributes, Prefix, RouteKey, SessionId};
+use crate::{AsPath, Asn, Attributes, Interface, Link, Marks, Prefix, RouteKey, SessionId};
 
 /// A BGP session of the router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Session {
     pub address: IpAddr,
+    /// Known where the router names one, as it must for a link-local address.
+    pub interface: Option<Interface>,
     pub asn: Asn,
     /// The AS that the router speaks as on this session.
     pub local_asn: Asn,
     /// The neighbour's router id, which breaks ties while the router's own order is unknown.
     pub router_id: u32,
+    /// The neighbour is in another member AS of the confederation.
+    pub member: bool,
 }
 
 impl Session {
+    pub fn new(address: IpAddr, asn: Asn, local_asn: Asn) -> Self {
+        Session { address, interface: None, asn, local_asn, router_id: 0, member: false }
+    }
+
+    /// Whether it is iBGP.
     pub fn is_internal(&self) -> bool {
         self.asn == self.local_asn
+    }
+
+    /// Whether the neighbour is of our own AS or confederation.
+    pub fn is_interior(&self) -> bool {
+        self.is_internal() || self.member
+    }
+
+    pub fn link(&self) -> Option<Link> {
+        match self.address {
+            IpAddr::V6(address) if address.is_unicast_link_local() => {
+                Some(Link { address, interface: self.interface? })
+            }
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.link() {
+            Some(link) => write!(f, "{} at {link}", self.asn),
+            None => write!(f, "{} at {}", self.asn, self.address),
+        }
     }
 }
 
@@ -33,15 +65,18 @@ pub enum View {
 /// A change in the router. Events state facts, so repeating one does no harm.
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// Comes before any route of the session.
+    /// Until it comes, the routes of the session are not judged.
     Session(SessionId, Session),
     /// Every route of the session has left the view.
     Cleared(SessionId, View),
     /// A route is announced or, without attributes, withdrawn.
     Route { view: View, prefix: Prefix, key: RouteKey, attributes: Option<Arc<Attributes>> },
     /// The router holds this route. The attributes are incomplete, so of one that is already known
-    /// with this path only the LOCAL_PREF is taken, which a feed may leave out.
+    /// with this path only what a feed may leave out is taken: the LOCAL_PREF and the next hop.
     Held { prefix: Prefix, key: RouteKey, attributes: Attributes },
+    /// The paths that an AS has sent for a prefix, from a router whose feed shows accepted routes
+    /// only after policy. They hold until those routes next change.
+    Sent { prefix: Prefix, neighbor: Asn, paths: Vec<(AsPath, Marks)> },
     /// The first of the routes that the router holds for a prefix, as far as it tells their order.
     /// A key that matches no route stands for its session's.
     Order(Prefix, Vec<RouteKey>),
@@ -53,10 +88,17 @@ pub enum Event {
 
 /// The rejected routes that a router's guard refuses before the operator's policy sees them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum GuardReach {
-    Nothing,
-    /// Prefixes longer than any VRP allows, and paths that path-end records refute.
-    LengthAndPath,
-    /// Wrong origins as well.
-    Everything,
+pub struct GuardReach {
+    /// Prefixes longer than any VRP allows.
+    pub lengths: bool,
+    /// All that fail origin validation.
+    pub origins: bool,
+    /// Paths that path-end records refute.
+    pub paths: bool,
+}
+
+impl GuardReach {
+    pub const NOTHING: Self = GuardReach { lengths: false, origins: false, paths: false };
+    pub const LENGTH_AND_PATH: Self = GuardReach { lengths: true, origins: false, paths: true };
+    pub const EVERYTHING: Self = GuardReach { lengths: true, origins: true, paths: true };
 }

@@ -103,12 +103,12 @@ impl Engine {
                 Forwarding::Discard => Way::Discard(prefix),
                 forwarding => {
                     let at = self.destination(made.cover.unwrap_or(prefix));
-                    match (made.injection.source.and_then(|key| at.route(key)), forwarding) {
+                    match (made.injection.source.and_then(|key| at.route(key)), forwarding.next_hop()) {
                         (Some(route), _) => {
                             Way::Route { prefix, by: Box::new(self.judged(&at, route)), overridden }
                         }
-                        (None, Forwarding::Via(next_hop)) => Way::Via(prefix, next_hop),
-                        (None, _) => return None,
+                        (None, Some(next_hop)) => Way::Via(prefix, next_hop),
+                        (None, None) => return None,
                     }
                 }
             };
@@ -120,6 +120,18 @@ impl Engine {
             }
             (way, _) => way.map_or(Way::NoRoute, |(_, way)| way),
         }
+    }
+
+    /// An address whose traffic follows `prefix` and nothing longer, if one is soon found.
+    pub fn address_only_in(&self, prefix: Prefix) -> Option<IpAddr> {
+        let mut host = Prefix::host(prefix.address());
+        for _ in 0..64 {
+            let by_underlay = self.underlay.route_for(host).filter(|route| prefix.contains(*route));
+            let by_bgp = self.prefixes_holding(host).next().filter(|route| prefix.covers(*route));
+            let Some(longer) = by_underlay.or(by_bgp) else { return Some(host.address()) };
+            host = longer.next_host().filter(|next| prefix.contains(*next))?;
+        }
+        None
     }
 
     pub fn tables(&self) -> Option<&Tables> {

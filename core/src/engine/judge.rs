@@ -1,14 +1,16 @@
 //! Judges stored routes: finds where each came from, and applies the tables and the policy.
 
+use std::collections::BTreeSet;
+
 use foldhash::HashMap;
 
 use super::{
-    GuardReach, Session,
+    Allowed, GuardReach, Session,
     rib::{Stored, Views},
 };
 use crate::{
-    Action, AsPath, Asn, Learned, Neighbor, PathEnd, Policy, Prefix, Relationship, Route, RouteKey, Rovpp,
-    SessionId, Source, Tables, Verdict, first_as,
+    Action, AsPath, Asn, Aspa, Learned, Neighbor, OnInvalid, PathEnd, Policy, Prefix, Relationship, Route,
+    RouteKey, Rovpp, SessionId, Source, Tables, Verdict, first_as,
 };
 
 /// The settings of one router's engine.
@@ -18,12 +20,18 @@ pub struct Settings {
     pub neighbors: Vec<Neighbor>,
     pub guard: GuardReach,
     pub multipath: bool,
+    pub allowed: Allowed,
 }
 
 impl Settings {
+    /// For a router with no guard, which takes any override.
+    pub fn new(policy: Policy, neighbors: Vec<Neighbor>) -> Self {
+        Settings { policy, neighbors, guard: GuardReach::NOTHING, multipath: false, allowed: Allowed::ALL }
+    }
+
     /// Whether every route gets the same verdict under both.
     pub(super) fn judges_like(&self, other: &Settings) -> bool {
-        let mut same = self.clone();
+        let mut same = Settings { allowed: other.allowed, ..self.clone() };
         same.policy.rovpp = Rovpp { version: self.policy.rovpp.version, ..other.policy.rovpp.clone() };
         same == *other
     }
@@ -36,6 +44,8 @@ pub(super) struct Judge {
     pub tables: Option<Tables>,
     sessions: HashMap<SessionId, (Session, Option<Neighbor>)>,
     by_asn: HashMap<Asn, Neighbor>,
+    /// The sessions for which the breaker has tripped.
+    pub left_alone: BTreeSet<SessionId>,
 }
 
 impl Judge {
@@ -43,13 +53,17 @@ impl Judge {
         let entries = &settings.neighbors;
         let by_asn = entries
             .iter()
-            .filter_map(|entry| Some((entry.asn?, *Neighbor::find(entries, entry.asn?, None)?)))
+            .filter_map(|entry| Some((entry.asn?, *Neighbor::of_as(entries, entry.asn?)?)))
             .collect();
-        Judge { settings, tables: None, sessions: HashMap::default(), by_asn }
+        Judge { settings, tables: None, sessions: HashMap::default(), by_asn, left_alone: BTreeSet::new() }
     }
 
     pub fn with_settings(&self, settings: Settings) -> Self {
-        let mut judge = Judge { tables: self.tables.clone(), ..Judge::new(settings) };
+        let mut judge = Judge {
+            tables: self.tables.clone(),
+            left_alone: self.left_alone.clone(),
+            ..Judge::new(settings)
+        };
         for (id, (session, _)) in &self.sessions {
             judge.set_session(*id, *session);
         }
@@ -57,7 +71,7 @@ impl Judge {
     }
 
     pub fn set_session(&mut self, id: SessionId, session: Session) {
-        let entry = Neighbor::find(&self.settings.neighbors, session.asn, Some(session.address));
+        let entry = Neighbor::of(&self.settings.neighbors, &session);
         self.sessions.insert(id, (session, entry.copied()));
     }
 
@@ -65,11 +79,27 @@ impl Judge {
         self.sessions.get(&id).map(|(session, _)| session)
     }
 
+    pub fn sessions(&self) -> impl Iterator<Item = (SessionId, &Session)> {
+        self.sessions.iter().map(|(id, (session, _))| (*id, session))
+    }
+
+    /// Where a route comes from, if `path` is the one that was sent.
     pub fn source(&self, key: RouteKey, path: &AsPath) -> Source {
         let Some((session, entry)) = self.sessions.get(&key.session) else { return Source::OWN };
+        Source { left_alone: self.left_alone.contains(&key.session), ..self.sent_by(session, entry, path) }
+    }
+
+    /// The import policy may have changed the first AS of a path that we know only after it.
+    fn source_of(&self, route: &Views, path: &AsPath) -> Source {
+        let source = self.source(route.key, path);
+        Source { wrong_first_as: source.wrong_first_as && route.heard.as_ref() == Some(path), ..source }
+    }
+
+    fn sent_by(&self, session: &Session, entry: &Option<Neighbor>, path: &AsPath) -> Source {
         let policy = &self.settings.policy;
         let first = first_as(path, session.local_asn);
-        if session.is_internal() || (entry.is_none() && path.is_from_confederation()) {
+        let from_member = path.first_member().is_some_and(|member| entry.is_none() || member == session.asn);
+        if session.is_interior() || from_member {
             if path.is_local() {
                 return Source { learned: Learned::Internal, ..Source::OWN };
             }
@@ -89,12 +119,35 @@ impl Judge {
     }
 
     pub fn verdict(&self, prefix: Prefix, route: &Stored) -> Verdict {
-        match (&self.tables, route.judged()) {
-            (Some(tables), Some((path, marks))) => {
-                tables.judge(&self.settings.policy, &self.source(route.key, path), prefix, path, marks)
-            }
-            _ => Verdict::UNJUDGED,
+        let (Some(tables), Some((path, marks))) = (&self.tables, route.judged()) else {
+            return Verdict::UNJUDGED;
+        };
+        if route.key != RouteKey::OWN && !self.sessions.contains_key(&route.key.session) {
+            return Verdict::UNJUDGED;
         }
+        let judge = |path, marks| {
+            tables.judge(&self.settings.policy, &self.source_of(route, path), prefix, path, marks)
+        };
+        let sent = judge(path, marks);
+        // The views are not in step. With another origin, the router may hold a later, good route.
+        let later = route.imported.as_ref().filter(|held| {
+            sent.action != Action::Accept && !route.looked_up && held.path.origin() != path.origin()
+        });
+        later
+            .map(|held| judge(&held.path, held.marks()))
+            .filter(|held| held.action < sent.action)
+            .unwrap_or(sent)
+    }
+
+    /// Whether we would take a route away for any reason but its origin, were it not for the breaker.
+    pub fn has_bad_path(&self, route: &Stored) -> bool {
+        let (verdict, policy) = (&route.verdict, &self.settings.policy);
+        let in_question = verdict.action == Action::Reject || self.left_alone.contains(&route.key.session);
+        let Some((path, _)) = route.judged().filter(|_| in_question) else { return false };
+        let is_leak = verdict.aspa == Aspa::Invalid && policy.on_aspa_invalid == OnInvalid::Reject;
+        // No guard refuses these two, so a route that is not held was refused by the operator.
+        let by_override = route.imported.is_some() && (is_leak || self.source_of(route, path).wrong_first_as);
+        (by_override || verdict.path_end == PathEnd::Invalid) && !verdict.is_rejected_by_rov(policy)
     }
 
     /// Whether the guard may refuse a route with this verdict.
@@ -107,20 +160,18 @@ impl Judge {
                 tables.path_end.refute(prefix, path, self.settings.policy.depth).is_some()
             })
         };
-        match self.settings.guard {
-            GuardReach::Nothing => false,
-            _ if verdict.path_end == PathEnd::Invalid && refuted_by_an_as() => {
-                verdict.action == Action::Reject
-            }
-            GuardReach::LengthAndPath => refused_by_rov && too_long(),
-            GuardReach::Everything => refused_by_rov,
+        let guard = self.settings.guard;
+        if guard.paths && verdict.path_end == PathEnd::Invalid && refuted_by_an_as() {
+            return verdict.action == Action::Reject;
         }
+        refused_by_rov && (guard.origins || (guard.lengths && too_long()))
     }
 
     /// A stored route as the rules see it.
     pub fn expand(&self, prefix: Prefix, route: &Stored) -> Option<Route> {
         let (path, marks) = route.judged()?;
-        let source = self.source(route.key, path);
+        let source = self.source_of(route, path);
+        let link = self.session(route.key.session).and_then(Session::link);
         // Where the guard acted, the operator's policy never ran, and the neighbour's entry decides.
         let importable =
             route.imported.is_some() || (!source.filtered && self.is_guarded(prefix, route, &route.verdict));
@@ -135,6 +186,7 @@ impl Judge {
             verdict,
             excepted,
             withdrawn,
+            link: link.filter(|_| self.settings.allowed.link_local),
         })
     }
 }

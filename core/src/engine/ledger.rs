@@ -5,8 +5,8 @@ use std::{
     ops::Bound,
 };
 
-use super::{damping::Damping, quota::Quota};
-use crate::{Asn, Decision, Override, Policy, Prefix};
+use super::{Allowed, Settings, damping::Damping, quota::Quota};
+use crate::{Asn, Decision, Override, OverrideKind, Prefix};
 
 #[derive(Default)]
 pub(super) struct Ledger {
@@ -14,6 +14,9 @@ pub(super) struct Ledger {
     holes: Quota,
     announcements: Quota,
     damps: bool,
+    allowed: Allowed,
+    /// Overrides that did not do in the router what they should.
+    barred: BTreeSet<(Prefix, OverrideKind)>,
     pub flapping_prefixes: Damping<Prefix>,
     /// A neighbour that moves from prefix to prefix flaps no single one.
     flapping_neighbors: Damping<Option<Asn>>,
@@ -81,7 +84,15 @@ impl Ledger {
         prefixes
     }
 
-    pub fn follow(&mut self, policy: &Policy) {
+    pub fn set_barred(&mut self, prefix: Prefix, kind: OverrideKind, barred: bool) {
+        _ = if barred { self.barred.insert((prefix, kind)) } else { self.barred.remove(&(prefix, kind)) };
+        self.changed.insert(prefix);
+    }
+
+    pub fn follow(&mut self, Settings { policy, allowed, .. }: &Settings) {
+        if std::mem::replace(&mut self.allowed, *allowed) != *allowed {
+            self.changed.extend(self.decisions.keys());
+        }
         self.holes.cap = policy.rovpp.max_holes as usize;
         self.announcements.cap = policy.rovpp.max_announcements as usize;
         self.damps = !policy.half_life.is_zero();
@@ -124,13 +135,20 @@ impl Ledger {
         self.changed.insert(prefix);
     }
 
+    /// The overrides for a prefix that the caps have room for, the fullest first.
+    pub fn candidates(&self, prefix: Prefix) -> impl Iterator<Item = &Override> {
+        self.decisions.get(&prefix).into_iter().flat_map(move |decision| {
+            let protected = self.holes.has(prefix);
+            let announced = protected && self.announcements.has(prefix);
+            [(&decision.announcement, announced), (&decision.protection, protected), (&decision.plain, true)]
+                .into_iter()
+                .filter_map(|(made, has_room)| made.as_ref().filter(|_| has_room))
+        })
+    }
+
     pub fn get(&self, prefix: Prefix) -> Option<&Override> {
-        let decision = self.decisions.get(&prefix)?;
-        match (self.holes.has(prefix), self.announcements.has(prefix)) {
-            (true, true) => decision.announcement.as_ref(),
-            (true, false) => decision.protection.as_ref(),
-            (false, _) => decision.plain.as_ref(),
-        }
+        self.candidates(prefix)
+            .find(|made| self.allowed.admits(made) && !self.barred.contains(&(prefix, made.kind)))
     }
 
     pub fn iter(&self, start: Bound<Prefix>) -> impl Iterator<Item = (Prefix, &Override)> {

@@ -4,6 +4,8 @@
 //! they touch. [`Engine::settle`] then takes the steps of [`crate::Rules::decide`] for just those. Most
 //! prefixes have nothing rejected at or under them, and cost one lookup.
 
+mod allowed;
+mod breaker;
 mod damping;
 mod event;
 mod explain;
@@ -13,6 +15,7 @@ mod quota;
 mod refresh;
 mod report;
 mod rib;
+mod sent;
 mod settle;
 
 use std::{
@@ -23,20 +26,25 @@ use std::{
     time::Duration,
 };
 
+pub use allowed::{Allowed, Scope};
+pub use breaker::Counts;
 pub use event::{Event, GuardReach, Session, View};
 pub use explain::{Judged, Way};
 pub use judge::Settings;
 pub use report::{Concerns, Origination};
 
 use self::{
+    breaker::Breaker,
     judge::Judge,
     ledger::Ledger,
     refresh::Staleness,
     rib::{Interner, Packer, Routes, Stored, Views},
+    sent::Lookups,
     settle::{Cover, Suspect},
 };
 use crate::{
-    Action, Attributes, Override, Prefix, RouteKey, Tables, Underlay, Verdict, sorted::changed_keys,
+    Action, Attributes, Override, OverrideKind, Prefix, RouteKey, Tables, Underlay, Verdict,
+    sorted::changed_keys,
 };
 
 /// The routes of one router, and what should be injected into it.
@@ -62,6 +70,8 @@ pub struct Engine {
     hijack_news: BTreeSet<Prefix>,
     ledger: Ledger,
     staleness: Staleness,
+    breaker: Breaker,
+    lookups: Lookups,
 }
 
 impl Engine {
@@ -83,6 +93,8 @@ impl Engine {
             hijack_news: BTreeSet::new(),
             ledger: Ledger::default(),
             staleness: Staleness::default(),
+            breaker: Breaker::default(),
+            lookups: Lookups::default(),
         }
     }
 
@@ -100,7 +112,7 @@ impl Engine {
                 self.judge.set_session(id, session);
                 self.staleness.set_session(id, session);
                 self.swap_address(old.map(|old| old.address), Some(session.address));
-                if old.is_some() {
+                if self.breaker.has_routes(id) {
                     self.rejudge_where(&self.judge.clone(), |route| route.key.session == id);
                 }
             }
@@ -115,11 +127,15 @@ impl Engine {
                     self.set_route(view, prefix, key, None, false);
                 }
             }
+            Event::Sent { prefix, neighbor, paths } => self.set_sent(prefix, neighbor, &paths),
             Event::Order(prefix, order) => self.set_order(prefix, &order),
             Event::Held { prefix, key, attributes } => {
                 let known = self.stored(prefix, key).and_then(|route| route.imported.as_deref());
                 let completed = match known.filter(|known| known.path == attributes.path) {
-                    Some(known) => Attributes { local_pref: attributes.local_pref, ..known.clone() },
+                    Some(known) => {
+                        let next_hop = known.next_hop.or(attributes.next_hop);
+                        Attributes { local_pref: attributes.local_pref, next_hop, ..known.clone() }
+                    }
                     None => attributes,
                 };
                 self.set_route(View::Imported, prefix, key, Some(Arc::new(completed)), false);
@@ -212,6 +228,7 @@ impl Engine {
     /// Call it about once a second.
     pub fn pass_time(&mut self, time: Duration) {
         self.packer.look(&mut self.rib);
+        self.close_breaker();
         let half_life = self.judge.settings.policy.half_life;
         if !half_life.is_zero() {
             self.decay(0.5f32.powf(time.div_duration_f32(half_life)));
@@ -246,9 +263,25 @@ impl Engine {
         std::mem::take(&mut self.ledger.changed)
     }
 
-    /// The prefixes for which an [`Event::Order`] is wanted.
+    /// The prefixes for which an [`Event::Order`] or an [`Event::Sent`] is wanted.
     pub fn take_unordered(&mut self) -> BTreeSet<Prefix> {
-        std::mem::take(&mut self.unordered)
+        let mut wanted = std::mem::take(&mut self.unordered);
+        wanted.extend(self.take_lookups());
+        wanted
+    }
+
+    /// Keeps one kind of override from a prefix. A milder one takes its place, if there is one.
+    pub fn bar(&mut self, prefix: Prefix, kind: OverrideKind) {
+        self.ledger.set_barred(prefix, kind, true);
+    }
+
+    pub fn unbar(&mut self, prefix: Prefix, kind: OverrideKind) {
+        self.ledger.set_barred(prefix, kind, false);
+    }
+
+    /// Whether the rules still ask for this kind of override, barred or not.
+    pub fn wants(&self, prefix: Prefix, kind: OverrideKind) -> bool {
+        self.ledger.candidates(prefix).any(|made| made.kind == kind)
     }
 
     fn set_route(
@@ -265,8 +298,9 @@ impl Engine {
             View::Heard => {
                 views.heard = attributes.as_ref().map(|heard| heard.path.clone());
                 views.heard_marks = attributes.map(|heard| heard.marks()).unwrap_or_default();
-                views.withdrawn = withdrawn;
+                (views.withdrawn, views.looked_up) = (withdrawn, false);
             }
+            View::Imported if views.looked_up => views = Views { imported: attributes, ..Views::new(key) },
             View::Imported => views.imported = attributes,
         }
         if known.map_or(views.judged().is_none(), |route| *route.views == views) {
@@ -290,8 +324,10 @@ impl Engine {
             route.imported.as_ref()?.next_hop.filter(|_| route.verdict.action != Action::Reject)
         };
         let (suspect, next_hop) = (route.is_suspect(), trusted_next_hop(&route));
+        self.note_if_unconfirmed(prefix, &route);
         let routes = self.rib.entry(prefix).or_default();
         let at = routes.iter().position(|known| known.key == route.key);
+        self.breaker.count(prefix, at.map(|at| &routes[at]), &route, self.judge.has_bad_path(&route));
         let old_next_hop = at.and_then(|at| trusted_next_hop(&routes[at]));
         self.route_count -= routes.len();
         match (at, route.judged().is_some()) {

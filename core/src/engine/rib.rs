@@ -29,6 +29,8 @@ pub(super) struct Views {
     pub imported: Option<Arc<Attributes>>,
     /// See [`crate::Route::withdrawn`].
     pub withdrawn: bool,
+    /// `heard` is from a lookup, and goes when `imported` changes.
+    pub looked_up: bool,
 }
 
 impl Deref for Stored {
@@ -41,15 +43,21 @@ impl Deref for Stored {
 
 impl Views {
     pub fn new(key: RouteKey) -> Self {
-        Views { key, heard: None, heard_marks: Marks::NONE, imported: None, withdrawn: false }
+        Views {
+            key,
+            heard: None,
+            heard_marks: Marks::NONE,
+            imported: None,
+            withdrawn: false,
+            looked_up: false,
+        }
     }
 
-    /// The path and marks to judge. While the views disagree, the router acts on the imported one.
+    /// The path and marks to judge: those that were sent, where they are known.
     pub fn judged(&self) -> Option<(&AsPath, Marks)> {
-        match (&self.heard, &self.imported) {
-            (Some(heard), Some(imported)) if imported.path.extends(heard) => Some((heard, self.heard_marks)),
-            (_, Some(imported)) => Some((&imported.path, imported.marks())),
-            (heard, None) => Some((heard.as_ref()?, self.heard_marks)),
+        match &self.heard {
+            Some(heard) => Some((heard, self.heard_marks)),
+            None => self.imported.as_ref().map(|imported| (&imported.path, imported.marks())),
         }
     }
 }

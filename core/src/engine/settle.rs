@@ -37,6 +37,7 @@ impl Engine {
             self.unsettled.clear();
             return;
         };
+        self.trip_breaker();
         let mut due = self.find_holes(&tables);
         for prefix in
             due.iter().copied().filter(|prefix| self.covers.contains_key(prefix)).collect::<Vec<_>>()
@@ -50,7 +51,7 @@ impl Engine {
                 );
             }
         }
-        self.ledger.follow(&self.judge.settings.policy);
+        self.ledger.follow(&self.judge.settings);
         for prefix in due {
             let decision = self.decide(&tables, prefix);
             self.ledger.record(prefix, decision);

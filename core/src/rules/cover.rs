@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Destination, Hole, Route, Rules, destination::installed};
-use crate::{Learned, Marks, Override, Reroute, RouteKey, Rule, Version};
+use crate::{Forwarding, Learned, Marks, Override, Reroute, RouteKey, Rule, Version};
 
 /// The holes under one cover. Like holes are counted together, so that the choice costs the same
 /// for one hijack as for thousands from one neighbour.
@@ -101,7 +101,10 @@ impl Rules<'_> {
                 && !route.withdrawn
                 && route.source.relationship.rank() <= worst
                 && !route.all_marks().has(Marks::BLACKHOLE)
-                && route.next_hop().is_some_and(|next_hop| self.underlay.resolves(next_hop))
+                && self.forwarding(route).is_some_and(|way| match way {
+                    Forwarding::Via(next_hop) => self.underlay.resolves(next_hop),
+                    _ => true,
+                })
         })
     }
 }

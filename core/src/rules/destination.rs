@@ -1,8 +1,11 @@
 //! The routes for one prefix, as the rules see them.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Arc;
 
-use crate::{Action, AsPath, Attributes, Exception, Learned, Marks, Prefix, Source, Verdict};
+use crate::{Action, AsPath, Attributes, Exception, Learned, Link, Marks, Prefix, Source, Verdict};
+
+/// The LOCAL_PREF with which iBGP neighbours get a lowered route. GoBGP cannot set 0.
+pub(crate) const LOWERED: u32 = 1;
 
 /// A BGP session of one router. Its plugin chooses the numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,6 +41,8 @@ pub struct Route {
     pub excepted: bool,
     /// The neighbour has taken it back, yet the router still holds it.
     pub withdrawn: bool,
+    /// The way to its neighbour, if that has a link-local address and an override can use it.
+    pub link: Option<Link>,
 }
 
 impl Route {
@@ -84,8 +89,14 @@ impl Route {
         self.is_accepted() && !self.is_customer_blackhole()
     }
 
-    pub(crate) fn next_hop(&self) -> Option<IpAddr> {
-        self.imported.as_ref()?.next_hop
+    /// Whether it is used only for want of a better route: by our verdict, or by that of another
+    /// router of the AS, which may know more of its neighbour.
+    pub(crate) fn is_lowered(&self) -> bool {
+        let by_another = |held: &Arc<Attributes>| {
+            held.effective_local_pref() <= LOWERED && held.marks().has(Marks::INVALID | Marks::ASPA_INVALID)
+        };
+        self.action() == Action::Depref
+            || (self.source.learned == Learned::Internal && self.imported.as_ref().is_some_and(by_another))
     }
 
     /// The marks that it came with, and those that the import policy added.
@@ -94,7 +105,7 @@ impl Route {
     }
 
     /// Whether a router that uses multipath would install both.
-    fn ties_with(&self, other: &Route) -> bool {
+    pub(super) fn ties_with(&self, other: &Route) -> bool {
         let merit = |route: &Route| {
             let imported = route.imported.as_deref().filter(|_| route.source.learned != Learned::Own)?;
             let med = imported.med.unwrap_or(0);
@@ -129,8 +140,8 @@ impl Destination {
     /// The accepted routes that are in the running: lowered ones only if there are no others.
     pub(crate) fn contenders(&self) -> impl Iterator<Item = &Route> + Clone {
         let accepted = self.routes.iter().filter(|route| route.is_accepted());
-        let all_lowered = accepted.clone().all(|route| route.action() == Action::Depref);
-        accepted.filter(move |route| all_lowered || route.action() != Action::Depref)
+        let all_lowered = accepted.clone().all(Route::is_lowered);
+        accepted.filter(move |route| all_lowered || !route.is_lowered())
     }
 
     /// The route that a router with native validation would choose.

@@ -1,10 +1,14 @@
 //! The overrides that make an unmodified router behave as one with native validation.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
-use super::{Destination, Route, Rules, destination::installed};
+use super::{
+    Destination, Route, Rules,
+    destination::{LOWERED, installed},
+};
 use crate::{
-    Action, Asn, Aspa, Audience, Forwarding, Injection, Learned, Marks, Override, OverrideKind, Rule,
+    Action, Asn, Aspa, Audience, Forwarding, Injection, Learned, Link, Marks, Override, OverrideKind, Rule,
+    is_link_local,
 };
 
 impl Rules<'_> {
@@ -27,15 +31,43 @@ impl Rules<'_> {
         }
         let best = best?;
         if let Some(lowered) = chosen.iter().find(|route| route.action() == Action::Depref)
-            && best.action() != Action::Depref
+            && !best.is_lowered()
         {
             return self.copy(at, best, Marks::NONE, Rule::ChoiceInvalid, lowered.source.neighbor);
         }
-        let missing = self.marks_due(at, best).without(best.imported.as_ref()?.marks());
         let rule = if best.is_customer_blackhole() { Rule::CustomerBlackhole } else { Rule::KeptInvalid };
-        (missing != Marks::NONE)
-            .then(|| self.copy(at, best, Marks::NONE, rule, best.source.neighbor))
-            .flatten()
+        self.needs_copy(at, best).then(|| self.copy(at, best, Marks::NONE, rule, best.source.neighbor))?
+    }
+
+    /// Whether the router's own choice must give way to a copy of itself.
+    fn needs_copy(&self, at: &Destination, best: &Route) -> bool {
+        let Some(held) = &best.imported else { return false };
+        let missing = self.marks_due(at, best).without(held.marks());
+        if best.action() == Action::Depref {
+            return missing != Marks::NONE || held.effective_local_pref() > LOWERED;
+        }
+        // Some routers share the load among the routes of one neighbour without being told to.
+        let shares_load = |other: &Route| {
+            other.key != best.key
+                && other.ties_with(best)
+                && (self.multipath || other.source.neighbor == best.source.neighbor)
+        };
+        let asked = Marks::INVALID | Marks::ASPA_INVALID.when(self.policy.marks_leaks);
+        missing.has(Marks::NO_EXPORT) || (missing.has(asked) && !at.held().any(shares_load))
+    }
+
+    /// How an override would forward by `route`.
+    pub(super) fn forwarding(&self, route: &Route) -> Option<Forwarding> {
+        match (route.imported.as_ref()?.next_hop?, route.link) {
+            (IpAddr::V6(address), Some(link)) if address.is_unicast_link_local() => {
+                Some(Forwarding::OnLink(Link { address, ..link }))
+            }
+            // An unnumbered neighbour gives some global address of its own as well.
+            (next_hop @ IpAddr::V6(_), Some(link)) if !self.underlay.resolves(next_hop) => {
+                Some(Forwarding::OnLink(link))
+            }
+            (next_hop, _) => (!is_link_local(next_hop)).then_some(Forwarding::Via(next_hop)),
+        }
     }
 
     /// The marks that an accepted route must carry.
@@ -56,8 +88,8 @@ impl Rules<'_> {
         rule: Rule,
         neighbor: Option<Asn>,
     ) -> Option<Override> {
-        let forwarding = match route.next_hop() {
-            Some(next_hop) => Forwarding::Via(next_hop),
+        let forwarding = match self.forwarding(route) {
+            Some(forwarding) => forwarding,
             None if route.source.learned == Learned::Own => Forwarding::Underlying,
             None => return None,
         };
@@ -66,11 +98,14 @@ impl Rules<'_> {
             false => Audience::Like(route.source.relationship),
         };
         let displaces = at.held().next().is_some_and(|choice| choice.key != route.key);
-        let attributes = Some(Arc::new(route.imported.as_ref()?.marked(marks | self.marks_due(at, route))));
+        let mut attributes = route.imported.as_ref()?.marked(marks | self.marks_due(at, route));
+        if route.action() == Action::Depref {
+            attributes.local_pref = Some(LOWERED);
+        }
         let injection = Injection {
             forwarding,
             audience,
-            attributes,
+            attributes: Some(Arc::new(attributes)),
             source: Some(route.key),
             outrank: at.outrank(),
             displaces,

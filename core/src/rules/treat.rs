@@ -55,7 +55,8 @@ impl Rules<'_> {
             return Decision { announcement, ..Decision::default() };
         };
         let neighbor = exposed.source.neighbor;
-        let Some((safe, next_hop)) = self.detour(cover, hole).and_then(|safe| Some((safe, safe.next_hop()?)))
+        let Some((safe, way)) =
+            self.detour(cover, hole).and_then(|safe| Some((safe, self.forwarding(safe)?)))
         else {
             let from_exposed =
                 self.hijacks(Some(cover.prefix), at).filter(|hijack| hijack.source.neighbor == neighbor);
@@ -65,7 +66,7 @@ impl Rules<'_> {
             decision.protection.iter_mut().for_each(|discard| discard.neighbor = neighbor);
             return decision;
         };
-        let injection = Injection { source: Some(safe.key), ..silent(at, Forwarding::Via(next_hop)) };
+        let injection = Injection { source: Some(safe.key), ..silent(at, way) };
         Decision {
             protection: Some(Override {
                 kind: OverrideKind::Detour,
@@ -132,7 +133,7 @@ impl Rules<'_> {
         except.sort();
         except.dedup();
         let injection = Injection {
-            forwarding: if ours { Forwarding::Underlying } else { Forwarding::Via(safe.next_hop()?) },
+            forwarding: if ours { Forwarding::Underlying } else { self.forwarding(safe)? },
             audience: Audience::Customers { except },
             attributes: Some(Arc::new(safe.imported.as_ref()?.marked(Marks::PREVENTIVE | Marks::TAINTED))),
             source: Some(safe.key),

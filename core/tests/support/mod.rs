@@ -44,7 +44,7 @@ pub fn settings() -> Settings {
     let neighbors = ALL[..7].iter().copied().map(entry).collect();
     // Damping remembers the past, so only its own tests have it.
     let policy = Policy { half_life: Default::default(), ..Policy::new(LOCAL) };
-    Settings { policy, neighbors, guard: GuardReach::LengthAndPath, multipath: false }
+    Settings { guard: GuardReach::LENGTH_AND_PATH, ..Settings::new(policy, neighbors) }
 }
 
 pub fn tables(vrps: &[(&str, u32, u32)], records: &[(u32, &[u32])]) -> Tables {
@@ -79,8 +79,7 @@ impl Router {
     pub fn without_tables(settings: Settings) -> Router {
         let mut engine = Engine::new(settings);
         for neighbor in ALL {
-            let session =
-                Session { address: address(neighbor), asn: Asn(neighbor), local_asn: LOCAL, router_id: 0 };
+            let session = Session::new(address(neighbor), Asn(neighbor), LOCAL);
             engine.apply(Event::Session(SessionId(neighbor), session));
         }
         Router(engine)

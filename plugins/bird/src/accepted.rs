@@ -15,6 +15,7 @@ use routewarden_speaker::{
 
 use crate::{
     control::Control,
+    hook, lookup,
     protocols::{self, Registry},
 };
 
@@ -24,11 +25,21 @@ const UNDERLAY: LargeCommunity = [COMMUNITY_ADMINISTRATOR, 0, 20];
 const ORIGINATED: LargeCommunity = [COMMUNITY_ADMINISTRATOR, 0, 21];
 const UNRESOLVED: LargeCommunity = [COMMUNITY_ADMINISTRATOR, 0, 22];
 
+/// The session behind a path id.
+#[derive(Clone, Copy)]
+struct Source {
+    session: SessionId,
+    /// Its AS, if its routes are labelled with that.
+    label: Option<Asn>,
+    /// The registry's when this was found. BIRD may give the id to another session later.
+    generation: u64,
+}
+
 pub struct Accepted {
     registry: Registry,
     local_asn: Asn,
     /// BIRD gives one path id to all the routes of a source. A withdrawal has no other clue.
-    sources: HashMap<u32, (SessionId, Asn)>,
+    sources: HashMap<u32, Source>,
     /// The routes that are not BGP's: `None` for one that forwards, else the route that we originate.
     others: BTreeMap<Nlri, Option<Arc<Attributes>>>,
 }
@@ -46,7 +57,7 @@ impl Accepted {
                 if let Some(other) = self.others.remove(&nlri) {
                     underlay_changed |= other.is_none();
                     events.push(self.own_route(prefix));
-                } else if let Some(&(session, _)) = self.sources.get(&path_id) {
+                } else if let Some(&Source { session, .. }) = self.sources.get(&path_id) {
                     events.push(imported(prefix, RouteKey { session, path_id }, None));
                 }
             }
@@ -83,7 +94,7 @@ impl Accepted {
                 let route = Arc::new(route);
                 for (prefix, path_id) in routes {
                     if let Some(session) =
-                        self.source(path_id, label, &labelled, control, &mut events).await?
+                        self.source((prefix, path_id), label, &labelled, control, &mut events).await?
                     {
                         events.push(imported(prefix, RouteKey { session, path_id }, Some(route.clone())));
                     }
@@ -102,7 +113,7 @@ impl Accepted {
     /// with several paths, we cannot tell which it was.
     pub fn without(&self, refused: &[Event]) -> Vec<Event> {
         let mut only_path = HashMap::default();
-        for (path_id, (session, _)) in &self.sources {
+        for (path_id, Source { session, .. }) in &self.sources {
             only_path.entry(*session).and_modify(|only| *only = None).or_insert(Some(*path_id));
         }
         let withdrawal = |event: &Event| match *event {
@@ -122,36 +133,71 @@ impl Accepted {
         )
     }
 
-    /// The session behind a path id. In monitor mode, filters need not call us, and there is no label.
+    /// The session that a route came by. A filter can label it only with an AS, and need not at all.
     async fn source(
         &mut self,
-        path_id: u32,
+        (prefix, path_id): Nlri,
         label: Option<Asn>,
         route: &Attributes,
         control: &mut Control,
         events: &mut Vec<Event>,
     ) -> Result<Option<SessionId>> {
-        if let Some((session, _)) =
-            self.sources.get(&path_id).filter(|(_, asn)| label.is_none_or(|label| label == *asn))
-        {
-            return Ok(Some(*session));
+        let known = self.sources.get(&path_id).copied();
+        let holds = |known: &Source| {
+            known.generation == self.registry.generation() && (known.label.is_none() || known.label == label)
+        };
+        if let Some(known) = known.filter(holds) {
+            return Ok(Some(known.session));
         }
-        // The neighbour may be newer than our last listing.
-        let exact =
-            |(_, session): &(SessionId, routewarden_core::Session)| Some(session.address) == route.next_hop;
-        if !self.registry.source_of(label, route.next_hop).as_ref().is_some_and(exact) {
-            events.extend(self.registry.update(&protocols::list(control).await?));
+        let mut candidates = self.registry.candidates(label, None);
+        if candidates.len() != 1 || first_as(&route.path, self.local_asn) != label {
+            candidates = self.ask(prefix, label, route, control, events).await?;
         }
-        let guesses = [first_as(&route.path, self.local_asn), Some(self.local_asn)].into_iter().flatten();
-        let found = [label]
-            .into_iter()
-            .chain(guesses.map(Some))
-            .find_map(|asn| self.registry.source_of(asn, route.next_hop));
-        let Some((id, session)) = found else { return Ok(None) };
+        // Among equals, a path id stays with its session, and a new one goes to a session that has none.
+        let is_free = |id: &&SessionId| self.sources.values().all(|source| source.session != **id);
+        let found = (candidates.iter().find(|id| known.is_some_and(|known| known.session == **id)))
+            .or_else(|| candidates.iter().find(|id| candidates.len() == 1 || is_free(id)))
+            .or(candidates.first());
+        let Some((id, session)) = found.and_then(|id| Some((*id, self.registry.session(*id)?))) else {
+            return Ok(None);
+        };
         // The other reader's event for it may still be on its way.
         events.push(Event::Session(id, session));
-        self.sources.insert(path_id, (id, label.unwrap_or(session.asn)));
+        let (label, generation) = (label.filter(|label| *label == session.asn), self.registry.generation());
+        self.sources.insert(path_id, Source { session: id, label, generation });
         Ok(Some(id))
+    }
+
+    /// The sessions from which BIRD has such a route, or may have had it.
+    async fn ask(
+        &self,
+        prefix: Prefix,
+        label: Option<Asn>,
+        route: &Attributes,
+        control: &mut Control,
+        events: &mut Vec<Event>,
+    ) -> Result<Vec<SessionId>> {
+        let mut listed = lookup::in_full(control, prefix, "").await?;
+        listed.retain(|other| {
+            let is_alike = other.path().is_some_and(|path| path.hops().eq(route.path.hops()));
+            is_alike && other.next_hop == route.next_hop && !hook::is_ours(&other.protocol)
+        });
+        // The neighbour may be newer than our last listing.
+        if listed.is_empty() || listed.iter().any(|route| self.registry.named(&route.protocol).is_none()) {
+            events.extend(self.registry.update(&protocols::list(control).await?));
+        }
+        let mut named: Vec<_> =
+            listed.iter().filter_map(|route| self.registry.named(&route.protocol)).collect();
+        let labelled = self.registry.candidates(label, None);
+        if named.iter().any(|id| labelled.contains(id)) {
+            named.retain(|id| labelled.contains(id));
+        }
+        let by_as = |asn: Option<Asn>| self.registry.candidates(asn, None);
+        let mut by_address = self.registry.candidates(None, route.next_hop);
+        by_address.retain(|id| labelled.is_empty() || labelled.contains(id));
+        let first = first_as(&route.path, self.local_asn);
+        let guesses = [named, by_address, labelled, by_as(first), by_as(Some(self.local_asn))];
+        Ok(guesses.into_iter().find(|guess| !guess.is_empty()).unwrap_or_default())
     }
 }
 

@@ -1,7 +1,10 @@
-//! Reads the outline of BIRD's configuration. BIRD cannot tell us what its filters call.
+//! Reads the outline of BIRD's configuration, for what BIRD itself cannot be asked.
 
 use std::{
+    collections::HashMap,
     fs,
+    hash::{DefaultHasher, Hash, Hasher},
+    io::ErrorKind,
     path::{Path, PathBuf},
     time::SystemTime,
 };
@@ -12,6 +15,8 @@ use anyhow::{Context, Result, ensure};
 const DEEPEST_INCLUDE: usize = 8;
 /// Blocks within more than so many others count as part of the one around them.
 const DEEPEST_BLOCK: usize = 64;
+/// Far deeper than any real chain of templates or constants.
+const DEEPEST: usize = 32;
 
 /// Words up to a semicolon or a block, and that block.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -39,6 +44,35 @@ pub struct Config {
     pub generated_in: Option<PathBuf>,
     /// The operator's file that was changed last, and when.
     pub newest: Option<(SystemTime, PathBuf)>,
+    /// The includes that this process cannot read.
+    pub unread: Vec<PathBuf>,
+    /// It differs if anything but comments and spacing does.
+    pub fingerprint: u64,
+    /// The place among `statements` of each thing that has a name.
+    names: HashMap<String, usize>,
+}
+
+/// A channel of a protocol, with its options after those of the templates.
+pub struct Channel<'a> {
+    pub protocol: String,
+    pub neighbor_as: Option<u32>,
+    pub is_unicast: bool,
+    pub options: Vec<&'a Statement>,
+}
+
+impl<'a> Channel<'a> {
+    /// Its `import` or `export` rule.
+    pub fn rule(&self, direction: &str) -> Option<&'a Statement> {
+        let is_rule = |option: &&Statement| {
+            ["all", "none", "filter", "where", "in"].iter().any(|kind| option.begins(&[direction, kind]))
+        };
+        self.options.iter().copied().rfind(is_rule)
+    }
+
+    pub fn is_on_master(&self) -> bool {
+        let table = self.options.iter().rfind(|option| option.begins(&["table"]));
+        table.is_none_or(|option| matches!(option.after("table"), Some("master4" | "master6")))
+    }
 }
 
 impl Config {
@@ -46,13 +80,102 @@ impl Config {
         let mut config = Config::default();
         let mut tokens = Vec::new();
         config.include(path, &mut tokens, 0)?;
-        config.statements = outline(tokens);
-        Ok(config)
+        Ok(config.with(tokens))
+    }
+
+    fn with(mut self, tokens: Vec<String>) -> Config {
+        let mut hasher = DefaultHasher::new();
+        tokens.hash(&mut hasher);
+        (self.fingerprint, self.statements) = (hasher.finish(), outline(tokens));
+        for (place, statement) in self.statements.iter().enumerate() {
+            let name = match statement.words.first().map(String::as_str) {
+                Some("protocol" | "template") => statement.words.get(2).filter(|name| *name != "from"),
+                Some("function" | "filter" | "define") => statement.words.get(1),
+                _ => None,
+            };
+            self.names.extend(name.map(|name| (name.clone(), place)));
+        }
+        self
+    }
+
+    pub fn named(&self, keyword: &str, name: &str) -> Option<&Statement> {
+        self.statements.get(*self.names.get(name)?).filter(|statement| statement.begins(&[keyword]))
+    }
+
+    /// The value of a number, or of a constant that stands for one.
+    pub fn number(&self, word: &str) -> Option<u32> {
+        let meaning = |word: &&str| match &self.named("define", word)?.words[..] {
+            [_, _, _, value] => Some(value.as_str()),
+            _ => None,
+        };
+        std::iter::successors(Some(word), meaning).take(DEEPEST).find_map(|word| word.parse().ok())
+    }
+
+    /// Every protocol, with the name that BIRD gives it.
+    pub fn protocols(&self) -> Vec<(String, &Statement)> {
+        let mut counters = HashMap::<&str, u32>::new();
+        let protocols = self.statements.iter().filter(|statement| statement.begins(&["protocol"]));
+        let named = protocols.map(|protocol| {
+            let given = protocol.words.get(2).filter(|name| *name != "from").cloned();
+            let kind = protocol.after("protocol").unwrap_or_default();
+            let numbered = std::iter::repeat_with(|| {
+                let counter = counters.entry(kind).or_default();
+                *counter += 1;
+                format!("{kind}{counter}")
+            });
+            let name = given.into_iter().chain(numbered.filter(|name| !self.names.contains_key(name))).next();
+            (name.unwrap_or_default(), protocol)
+        });
+        named.collect()
+    }
+
+    /// A protocol's options, after those of its templates. A later one replaces an earlier one.
+    pub fn options<'a>(&'a self, protocol: &'a Statement) -> Vec<&'a Statement> {
+        let parent = |child: &&Statement| {
+            let name = child.after("from")?;
+            self.named("template", name).or_else(|| self.named("protocol", name))
+        };
+        let lineage: Vec<_> = std::iter::successors(Some(protocol), parent).take(DEEPEST).collect();
+        lineage.into_iter().rev().flat_map(|statement| &statement.block).collect()
+    }
+
+    pub fn is_on(&self, options: &[&Statement], words: &[&str]) -> bool {
+        let setting = options.iter().rfind(|option| option.begins(words));
+        setting.is_some_and(|option| {
+            let value = option.words.get(words.len()).map(String::as_str);
+            !matches!(value, Some("off" | "no")) && value.and_then(|value| self.number(value)) != Some(0)
+        })
+    }
+
+    /// The IPv4 and IPv6 channels of the operator's protocols of one kind.
+    pub fn channels(&self, kind: &str) -> Vec<Channel<'_>> {
+        let mut channels = Vec::new();
+        for (name, protocol) in self.protocols() {
+            if !protocol.begins(&["protocol", kind]) || crate::hook::is_ours(&name) {
+                continue;
+            }
+            let options = self.options(protocol);
+            let neighbors = options.iter().rev().filter(|option| option.begins(&["neighbor"]));
+            let neighbor_as = neighbors.filter_map(|option| option.after("as")).next();
+            for words in ["ipv4", "ipv6", "ipv4 mpls", "ipv6 mpls", "ipv4 multicast", "ipv6 multicast"] {
+                let is_part = |option: &&&Statement| option.words.iter().eq(words.split(' '));
+                let mut parts = options.iter().filter(is_part).peekable();
+                if parts.peek().is_some() {
+                    channels.push(Channel {
+                        protocol: name.clone(),
+                        neighbor_as: neighbor_as.and_then(|word| self.number(word)),
+                        is_unicast: !words.contains(' '),
+                        options: parts.flat_map(|part| &part.block).collect(),
+                    });
+                }
+            }
+        }
+        channels
     }
 
     #[cfg(any(fuzzing, test))]
     pub fn of(text: &str) -> Config {
-        Config { statements: outline(tokenize(text)), ..Config::default() }
+        Config { generated_in: Some("/".into()), ..Config::default() }.with(tokenize(text))
     }
 
     fn include(&mut self, path: &Path, out: &mut Vec<String>, depth: usize) -> Result<()> {
@@ -73,8 +196,20 @@ impl Config {
                 self.generated_in = pattern.parent().map(Into::into);
                 continue;
             }
-            for included in glob::glob(&pattern.to_string_lossy())?.flatten().filter(|file| file.is_file()) {
-                self.include(&included, out, depth + 1)?;
+            let is_hidden = |path: &Path| {
+                fs::metadata(path).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
+            };
+            self.unread.extend(is_hidden(&pattern).then(|| pattern.clone()));
+            // As in BIRD, a wildcard passes over the files that begin with a dot.
+            let options =
+                glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+            for found in glob::glob_with(&pattern.to_string_lossy(), options)? {
+                match found {
+                    Ok(file) if file.is_dir() => {}
+                    Ok(file) if fs::File::open(&file).is_err() => self.unread.push(file),
+                    Ok(file) => self.include(&file, out, depth + 1)?,
+                    Err(error) => self.unread.push(error.path().into()),
+                }
             }
         }
         Ok(())
@@ -105,12 +240,18 @@ fn tokenize(mut text: &str) -> Vec<String> {
 fn outline(tokens: Vec<String>) -> Vec<Statement> {
     // The statements whose blocks are open, and the one being read.
     let (mut open, mut current) = (vec![Statement::default()], Statement::default());
-    let mut too_deep = 0;
+    let (mut too_deep, mut in_sets) = (0, 0usize);
     for token in tokens {
         // Local variables may be declared between the name of a function or a filter and its body.
         let declaring = open.len() == 1 && (current.begins(&["function"]) || current.begins(&["filter"]));
         match token.as_str() {
             ";" if declaring => {}
+            // In a set of prefixes, braces hold lengths.
+            "[" | "]" => {
+                in_sets = if token == "[" { in_sets + 1 } else { in_sets.saturating_sub(1) };
+                current.words.push(token);
+            }
+            "{" | "}" if in_sets > 0 => current.words.push(token),
             "{" if open.len() > DEEPEST_BLOCK => too_deep += 1,
             "}" if too_deep > 0 => too_deep -= 1,
             "{" => open.push(std::mem::take(&mut current)),

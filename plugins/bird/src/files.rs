@@ -9,7 +9,8 @@ use std::{
 
 use anyhow::{Context, Result};
 
-const NAMES: [&str; 3] = ["routewarden-tables", "routewarden-import", "routewarden-export"];
+const NAMES: [&str; 4] =
+    ["routewarden-tables", "routewarden-import", "routewarden-export", "routewarden-links"];
 
 /// The text of each file. An empty one does not exist.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -17,6 +18,7 @@ pub struct Generated {
     pub tables: String,
     pub import: String,
     pub export: String,
+    pub links: String,
 }
 
 pub fn is_our_pattern(name: &str) -> bool {
@@ -28,27 +30,32 @@ pub fn try_writing(directory: &Path) -> io::Result<()> {
     File::create(&trial).and_then(|_| fs::remove_file(&trial))
 }
 
-fn paths(directory: &Path) -> [PathBuf; 3] {
+fn paths(directory: &Path) -> [PathBuf; 4] {
     NAMES.map(|name| directory.join(name).with_extension("conf"))
 }
 
 impl Generated {
     pub fn read(directory: &Path) -> Self {
-        let [tables, import, export] =
+        let [tables, import, export, links] =
             paths(directory).map(|path| fs::read_to_string(path).unwrap_or_default());
-        Generated { tables, import, export }
+        Generated { tables, import, export, links }
     }
 
     /// Writes the files, as readable to BIRD as `model` is. Each is replaced in one step, and in
     /// an order in which the import filter never lacks its tables: BIRD must always be able to start.
     pub fn write(&self, directory: &Path, model: &Path) -> Result<()> {
         let model = fs::metadata(model)?;
-        let mut files: Vec<_> =
-            paths(directory).into_iter().zip([&self.tables, &self.import, &self.export]).collect();
+        let mut files: Vec<_> = paths(directory)
+            .into_iter()
+            .zip([&self.tables, &self.import, &self.export, &self.links])
+            .collect();
         if self.tables.is_empty() {
             files.reverse();
         }
         files.into_iter().try_for_each(|(path, text)| {
+            if fs::read_to_string(&path).is_ok_and(|old| old == *text && !old.is_empty()) {
+                return Ok(());
+            }
             replace(&path, text, &model).with_context(|| format!("cannot write {}", path.display()))
         })
     }

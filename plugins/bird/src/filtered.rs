@@ -17,7 +17,7 @@ use tokio::{
 use crate::{
     control::Control,
     generate::REFUSED,
-    listing::Listing,
+    listing::{Listing, WHOLE_PATHS},
     protocols::{self, Registry},
 };
 
@@ -95,7 +95,7 @@ impl Filtered {
             let mut listing = Listing::default();
             // It refuses the command if the route has gone already.
             _ = control
-                .ask(&format!("show route {prefix} filtered all"), |_, line| listing.read(line))
+                .ask(&format!("show route {prefix} filtered {WHOLE_PATHS}"), |_, line| listing.read(line))
                 .await?;
             let (new, mut known) = (self.numbered(listing), self.known.lock().await);
             let span = span(&known.routes, prefix);
@@ -111,8 +111,9 @@ impl Filtered {
     async fn poll(&self, control: &mut Control) -> Result<(Vec<Event>, MutexGuard<'_, Known>)> {
         let listed = protocols::list(control).await?;
         let mut events = self.registry.update(&listed);
-        let theirs = listed.into_iter().filter(|protocol| !protocol.is_ours());
-        let counters = Some(theirs.flat_map(|protocol| protocol.filtered).collect());
+        let channels = protocols::neighbors(&listed).flat_map(|protocol| &protocol.channels);
+        let counters =
+            Some(channels.flat_map(|channel| [channel.filtered as u64, channel.refusals]).collect());
         let mut known = self.known.lock().await;
         if counters == known.counters {
             return Ok((events, known));
@@ -122,7 +123,8 @@ impl Filtered {
         drop(known);
 
         let mut listing = Listing::default();
-        let outcome = control.ask("show route filtered all", |_, line| listing.read(line)).await?;
+        let command = format!("show route table master4 table master6 filtered {WHOLE_PATHS}");
+        let outcome = control.ask(&command, |_, line| listing.read(line)).await?;
         let (mut new, mut known) = (self.numbered(listing), self.known.lock().await);
         match outcome {
             // A reconfiguration cuts a listing short.
@@ -145,7 +147,7 @@ impl Filtered {
     fn numbered(&self, listing: Listing) -> Vec<Refused> {
         let routes = listing.routes.into_iter().filter_map(|route| {
             let key = RouteKey { session: self.registry.named(&route.protocol)?, path_id: FIRST_PATH_ID };
-            Some(((route.prefix, key), route.path?, route.marks))
+            Some(((route.prefix, key), route.path()?, route.marks))
         });
         let mut routes: Vec<Refused> = routes.collect();
         routes.sort_unstable();

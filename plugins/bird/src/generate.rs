@@ -1,32 +1,67 @@
-//! Writes the guard in BIRD's language. Only numbers and addresses go into it.
+//! Writes the guard in BIRD's language. Only numbers, addresses and plain names of interfaces go into it.
 
-use std::{collections::BTreeMap, fmt::Write};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt::Write,
+    hash::{DefaultHasher, Hash, Hasher},
+};
 
 use anyhow::{Context, Result};
-use routewarden_core::{Asn, LargeCommunity, Marks, Neighbor, OnInvalid, PathEndTable, Session};
+use routewarden_core::{Asn, LargeCommunity, Link, Marks, Neighbor, OnInvalid, PathEndTable, Session};
 use routewarden_speaker::{Guard, tags};
 
 use crate::files::Generated;
 
+/// The protocols that feed the guard's two parts. Shutting one turns its part off, with no `configure`.
 pub const RTR: &str = "rw_rtr";
+pub const PATH_END: &str = "rw_path_end";
+/// The constant from which BIRD tells the [`Parts`] that it has loaded.
+pub const PARTS: &str = "rw_guard";
 /// Stands before the prefix in BIRD's log.
 pub const REFUSED: &str = "routewarden refuses ";
 
-pub fn guard(guard: &Guard, sessions: &[Session], version: &str, logs: bool) -> Result<Generated> {
-    let ases = Ases::new(guard, sessions);
-    let mut generated = Generated {
-        import: path_end(&guard.tables.path_end)?,
-        export: export(&ases),
-        ..Generated::default()
+/// A digest of each part of a guard, or 0 where there is no such part.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Parts {
+    pub origin: u64,
+    pub path_end: u64,
+    pub export: u64,
+    pub links: u64,
+}
+
+impl Parts {
+    pub fn parse(text: &str) -> Option<Parts> {
+        let numbers = text.split_whitespace().map(|word| word.trim_matches('"').parse().ok());
+        let [origin, path_end, export, links] = numbers.collect::<Option<Vec<u64>>>()?.try_into().ok()?;
+        Some(Parts { origin, path_end, export, links })
+    }
+}
+
+/// What the guard depends on in the router.
+pub struct Router<'a> {
+    pub sessions: &'a [Session],
+    pub version: &'a str,
+    pub logs: bool,
+    /// A ROA table of ours would be taken for nobody else's.
+    pub has_room: bool,
+}
+
+/// The link-local neighbours, in the order of their numbers.
+pub fn links(sessions: &[Session]) -> Vec<Link> {
+    Vec::from_iter(sessions.iter().filter_map(Session::link).collect::<BTreeSet<_>>())
+}
+
+pub fn guard(guard: &Guard, router: &Router) -> Result<(Generated, Parts)> {
+    let ases = Ases::new(guard, router.sessions);
+    let settle = match router.version.starts_with("2.") {
+        true => "min settle time 10 ms; max settle time 100 ms;",
+        false => "digest settle time 10 ms 100 ms;",
     };
-    if guard.policy.on_invalid == OnInvalid::Reject {
+    // Each is its tables and its part of the import filter.
+    let [mut origins, mut paths] = [(); 2].map(|()| [String::new(), String::new()]);
+    if guard.policy.on_invalid == OnInvalid::Reject && router.has_room {
         let cache = guard.rtr.as_ref().context("the RTR server is not running")?.address();
-        let settle = if version.starts_with("2.") {
-            "min settle time 10 ms; max settle time 100 ms;"
-        } else {
-            "digest settle time 10 ms 100 ms;"
-        };
-        generated.tables = format!(
+        let tables = format!(
             "roa4 table rw_roa4 {{ {settle} }};\n\
              roa6 table rw_roa6 {{ {settle} }};\n\
              protocol rpki {RTR} {{\n  \
@@ -38,18 +73,53 @@ pub fn guard(guard: &Guard, sessions: &[Session], version: &str, logs: bool) -> 
             cache.ip(),
             cache.port()
         );
-        generated.import += &origin(&ases, guard);
+        origins = [tables, origin(&ases, guard)];
     }
-    if logs {
-        generated.import = generated.import.replace("reject;", &format!("reject \"{REFUSED}\", net;"));
+    if guard.tables.path_end.records().len() > 0 && router.has_room {
+        let tables = format!(
+            "roa4 table rw_switch {{ {settle} }};\n\
+             protocol static {PATH_END} {{ roa4 {{ table rw_switch; }}; route 0.0.0.0/0 max 0 as 1; }}\n"
+        );
+        paths = [tables, path_end(&guard.tables.path_end)?];
     }
-    Ok(generated)
+    for [_, filter] in [&mut origins, &mut paths].into_iter().filter(|_| router.logs) {
+        *filter = filter.replace("reject;", &format!("reject \"{REFUSED}\", net;"));
+    }
+    let (export, links) = (export(&ases), on_links(&links(router.sessions)));
+    let [origin, path_end, exports, on_links] =
+        [&origins.concat(), &paths.concat(), &export, &links].map(|text| {
+            let mut hasher = DefaultHasher::new();
+            text.hash(&mut hasher);
+            if text.is_empty() { 0 } else { hasher.finish() }
+        });
+    let generated = Generated {
+        tables: format!(
+            "define {PARTS} = \"{origin} {path_end} {exports} {on_links}\";\n{}{}",
+            origins[0], paths[0]
+        ),
+        import: format!("{}{}", paths[1], origins[1]),
+        export,
+        links,
+    };
+    Ok((generated, Parts { origin, path_end, export: exports, links: on_links }))
+}
+
+/// A BGP session cannot tell BIRD the interface of a next hop. With no next hop of its own, the
+/// route is exported with the router's, as its source would be.
+fn on_links(links: &[Link]) -> String {
+    let rule = |(number, Link { address, interface }): (u16, &Link)| {
+        let tagged = has(tags::link(number));
+        format!("if {tagged} then {{ ifname = \"{interface}\"; gw = {address}; unset(bgp_next_hop); }}\n")
+    };
+    (0..=u16::MAX).zip(links).map(rule).collect()
 }
 
 /// The entries of each neighbouring AS. A filter knows a neighbour by its AS alone.
 struct Ases {
     entries: BTreeMap<Asn, Vec<Neighbor>>,
     internal: Vec<Asn>,
+    /// The other members of the confederation.
+    members: BTreeSet<Asn>,
 }
 
 impl Ases {
@@ -60,15 +130,17 @@ impl Ases {
         }
         let (internal, external): (Vec<&Session>, _) =
             sessions.iter().partition(|session| session.is_internal());
+        let members: BTreeSet<Asn> = external.iter().filter(|it| it.member).map(|it| it.asn).collect();
         for session in external {
-            let entry = Neighbor::find(&guard.neighbors, session.asn, Some(session.address));
+            let entry = Neighbor::of(&guard.neighbors, session);
             entries.entry(session.asn).or_default().push(entry.copied().unwrap_or(Neighbor::UNLISTED));
         }
         let mut internal: Vec<Asn> =
             internal.into_iter().map(|session| session.asn).chain([guard.policy.asn]).collect();
         internal.sort();
         internal.dedup();
-        Ases { entries, internal }
+        entries.retain(|asn, _| !members.contains(asn));
+        Ases { entries, internal, members }
     }
 
     /// A test of `rw_asn`, true for the ASes all of whose sessions pass `test`.
@@ -114,13 +186,11 @@ fn origin(ases: &Ases, guard: &Guard) -> String {
 /// The last link and non-transit ASes. A deeper test is left to overrides.
 fn path_end(table: &PathEndTable) -> Result<String> {
     let mut text = String::new();
-    if table.records().len() == 0 {
-        return Ok(text);
-    }
     // BIRD 2.0.12 makes a symbol of each keyword in every branch, unless an outer scope has used
     // it, and then searches them all. It would stand still for minutes on 40,000 records.
     text += "if false then reject net;\n";
-    text += "if delete(bgp_path, bgp_path.last).len > 0 then {\n  rw_before = delete(bgp_path, bgp_path.last).last;\n  case bgp_path.last {\n";
+    text += "if roa_check(rw_switch, 0.0.0.0/0, 1) = ROA_VALID\n";
+    text += "&& delete(bgp_path, bgp_path.last).len > 0 then {\n  rw_before = delete(bgp_path, bgp_path.last).last;\n  case bgp_path.last {\n";
     for record in table.records() {
         write!(text, "    {}: ", record.origin.0)?;
         let unlisted = |neighbors| format!("!{}", is_in("rw_before", neighbors));
@@ -151,9 +221,9 @@ fn path_end(table: &PathEndTable) -> Result<String> {
     Ok(text)
 }
 
-/// Takes our tags off a route that the neighbour may have. The hook rejects any that keeps them.
+/// Rejects a route of ours that the neighbour may not have, and takes our tags off any other.
 fn export(ases: &Ases) -> String {
-    let internal = is_in("rw_asn", &ases.internal);
+    let internal = is_in("rw_asn", ases.internal.iter().chain(&ases.members));
     let customer = ases.where_all(Neighbor::is_customer);
     let default_only = ases.where_any(|entry| entry.default_only);
     let [administrator, except, _] = tags::except(Asn::ZERO);
@@ -164,10 +234,10 @@ fn export(ases: &Ases) -> String {
         format!("({} && !{internal} && !{customer})", has(tags::TO_DOWNSTREAM)),
         format!("({} && (!{customer} || {default_only}))", has(tags::TO_CUSTOMERS)),
         format!("({} && ({internal} || {default_only}))", has(tags::TO_EXTERNAL)),
-        format!("({} && {internal})", has(tags::REFLECTED)),
+        format!("({} && {})", has(tags::REFLECTED), is_in("rw_asn", &ases.internal)),
     ];
     format!(
-        "if !({})\nthen bgp_large_community.delete([({administrator}, 0, *), ({administrator}, 2..4, *)]);\n",
+        "if {}\nthen reject;\nbgp_large_community.delete([({administrator}, 0, *), ({administrator}, 2..4, *)]);\n",
         barred.join("\n  || ")
     )
 }

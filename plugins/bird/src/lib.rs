@@ -4,6 +4,7 @@
 //! Refused routes are read from the control socket. The guard is an RTR feed and generated filters.
 
 mod accepted;
+mod calls;
 mod config;
 mod control;
 mod files;
@@ -11,9 +12,13 @@ mod filtered;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod generate;
+mod guard;
 mod hook;
 mod listing;
+mod loaded;
+mod lookup;
 mod protocols;
+mod review;
 mod speaker;
 
 use anyhow::{Result, ensure};

@@ -1,53 +1,85 @@
-//! BIRD's BGP protocols, as `show protocols all` gives them, and the session numbers that we give them.
+//! BIRD's protocols, as `show protocols all` gives them, and the session numbers that we give them.
 
 use std::{
+    collections::BTreeSet,
     net::{IpAddr, Ipv4Addr},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use anyhow::{Result, anyhow};
-use routewarden_core::{Asn, Event, Session, SessionId};
+use routewarden_core::{Asn, Event, Family, Session, SessionId};
 
-use crate::{control::Control, hook::SESSIONS};
+use crate::{control::Control, hook};
 
 const PROTOCOL_LINE: u16 = 1002;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Protocol {
     pub name: String,
+    /// As BIRD prints it, such as `BGP`.
+    pub kind: String,
+    pub is_down: bool,
     pub session: Session,
     pub established: bool,
     pub reflector_client: bool,
-    /// Numbers that change whenever its filtered routes do.
-    pub filtered: Vec<u64>,
+    pub channels: Vec<Channel>,
 }
 
-/// Every BGP protocol that has one neighbour, our own among them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Channel {
+    pub name: String,
+    pub table: String,
+    pub exports_nothing: bool,
+    pub imported: usize,
+    pub filtered: usize,
+    /// How many updates its filter has refused, ever.
+    pub refusals: u64,
+}
+
+impl Channel {
+    pub fn is_on_master(&self) -> bool {
+        matches!(&*self.table, "master4" | "master6")
+    }
+
+    pub fn carries(&self, family: Family) -> bool {
+        self.name.starts_with(if family == Family::Ipv4 { "ipv4" } else { "ipv6" })
+    }
+}
+
 pub async fn list(control: &mut Control) -> Result<Vec<Protocol>> {
     let mut protocols: Vec<Protocol> = Vec::new();
     let outcome = control.ask("show protocols all", |code, line| read_line(&mut protocols, code, line));
     outcome.await?.map_err(|refusal| anyhow!("BIRD does not list its protocols: {refusal}"))?;
-    protocols
-        .retain(|protocol| !protocol.session.address.is_unspecified() && protocol.session.asn != Asn::ZERO);
     Ok(protocols)
+}
+
+/// The operator's BGP protocols that have one neighbour each.
+pub fn neighbors(protocols: &[Protocol]) -> impl Iterator<Item = &Protocol> + Clone {
+    protocols.iter().filter(|Protocol { name, session, .. }| {
+        !session.address.is_unspecified() && session.asn != Asn::ZERO && !hook::is_ours(name)
+    })
 }
 
 pub fn read_line(protocols: &mut Vec<Protocol>, code: u16, line: &str) {
     if code == PROTOCOL_LINE {
+        let column = |number| line.split_whitespace().nth(number).unwrap_or_default();
         protocols.push(Protocol {
-            name: line.split(' ').next().unwrap_or_default().into(),
-            session: Session {
-                address: Ipv4Addr::UNSPECIFIED.into(),
-                asn: Asn::ZERO,
-                local_asn: Asn::ZERO,
-                router_id: 0,
-            },
+            name: column(0).into(),
+            kind: column(1).into(),
+            is_down: matches!(column(3), "down" | "stop" | "flush"),
+            session: Session::new(Ipv4Addr::UNSPECIFIED.into(), Asn::ZERO, Asn::ZERO),
             established: false,
             reflector_client: false,
-            filtered: Vec::new(),
+            channels: Vec::new(),
         });
-    } else if let (Some(protocol), Some((key, value))) = (protocols.last_mut(), line.split_once(':')) {
-        protocol.read(key.trim(), value.trim());
+    } else if let Some(protocol) = protocols.last_mut() {
+        match (line.strip_prefix("  Channel "), line.split_once(':')) {
+            (Some(name), _) => {
+                protocol.channels.push(Channel { name: name.trim().into(), ..Channel::default() })
+            }
+            (None, Some((key, value))) => protocol.read(key.trim(), value.trim()),
+            (None, None) => {}
+        }
     }
 }
 
@@ -55,77 +87,94 @@ impl Protocol {
     fn read(&mut self, key: &str, value: &str) {
         let session = &mut self.session;
         let first = value.split([' ', '%']).next().unwrap_or_default();
-        match key {
-            "BGP state" => self.established = value == "Established",
-            "Neighbor address" => session.address = first.parse().unwrap_or(session.address),
-            "Neighbor AS" => session.asn = first.parse().unwrap_or(Asn::ZERO),
-            "Local AS" => session.local_asn = first.parse().unwrap_or(Asn::ZERO),
-            "Neighbor ID" => session.router_id = first.parse().map_or(0, Ipv4Addr::to_bits),
-            "Session" => self.reflector_client = value.contains("route-reflector"),
-            "Routes" => self.filtered.extend(
-                value.split(", ").find_map(|part| part.strip_suffix(" filtered")?.parse::<u64>().ok()),
-            ),
+        let counted = |unit: &str| {
+            value.split(", ").find_map(|part| part.strip_suffix(unit)?.parse().ok()).unwrap_or_default()
+        };
+        match (key, self.channels.last_mut()) {
+            ("BGP state", _) => self.established = value == "Established",
+            ("Neighbor address", _) => {
+                session.address = first.parse().unwrap_or(session.address);
+                session.interface = value.split_once('%').and_then(|(_, name)| name.parse().ok());
+            }
+            ("Neighbor AS", _) => session.asn = first.parse().unwrap_or(Asn::ZERO),
+            ("Local AS", _) => session.local_asn = first.parse().unwrap_or(Asn::ZERO),
+            ("Neighbor ID", _) => session.router_id = first.parse().map_or(0, Ipv4Addr::to_bits),
+            ("Session", _) => self.reflector_client = value.contains("route-reflector"),
+            ("Table", Some(channel)) => channel.table = first.into(),
+            ("Output filter", Some(channel)) => channel.exports_nothing = value == "REJECT",
+            ("Routes", Some(channel)) => {
+                (channel.imported, channel.filtered) = (counted(" imported"), counted(" filtered"))
+            }
             // The columns are: received, rejected, filtered.
-            "Import updates" => self
-                .filtered
-                .extend(value.split_whitespace().nth(2).and_then(|count| count.parse::<u64>().ok())),
+            ("Import updates", Some(channel)) => {
+                channel.refusals = value.split_whitespace().nth(2).and_then(|it| it.parse().ok()).unwrap_or(0)
+            }
             _ => {}
         }
-    }
-
-    pub fn is_ours(&self) -> bool {
-        SESSIONS.contains(&self.name.as_str())
     }
 }
 
 /// The neighbours that have been seen, by session number.
 #[derive(Clone, Default)]
-pub struct Registry(Arc<Mutex<Vec<(String, Session)>>>);
+pub struct Registry(Arc<Mutex<Entries>>);
+
+#[derive(Default)]
+struct Entries {
+    sessions: Vec<(String, Session)>,
+    /// The protocols that lead to other members of the confederation, which no listing shows.
+    members: BTreeSet<String>,
+    up: BTreeSet<SessionId>,
+    /// It grows whenever a session comes up or goes down.
+    generation: u64,
+}
 
 impl Registry {
-    fn lock(&self) -> MutexGuard<'_, Vec<(String, Session)>> {
+    fn lock(&self) -> MutexGuard<'_, Entries> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn set_members(&self, members: BTreeSet<String>) {
+        self.lock().members = members;
     }
 
     /// Takes in a listing, and returns an event for each session that is new or has changed.
     pub fn update(&self, protocols: &[Protocol]) -> Vec<Event> {
-        let mut known = self.lock();
-        let mut events = Vec::new();
-        for Protocol { name, session, .. } in protocols.iter().filter(|protocol| !protocol.is_ours()) {
+        let Entries { sessions: known, members, up, generation } = &mut *self.lock();
+        let (mut events, mut now_up) = (Vec::new(), BTreeSet::new());
+        for Protocol { name, session, established, .. } in neighbors(protocols) {
+            let session = Session { member: members.contains(name), ..*session };
             let at = known.iter().position(|(other, _)| other == name).unwrap_or_else(|| {
-                known.push((name.clone(), Session { router_id: u32::MAX, ..*session }));
+                known.push((name.clone(), Session { router_id: u32::MAX, ..session }));
                 known.len() - 1
             });
             // A session that is down shows no router id.
-            if known[at].1 != *session && (session.router_id != 0 || known[at].1.router_id == u32::MAX) {
-                known[at].1 = *session;
-                events.push(Event::Session(SessionId(at as u32), *session));
+            if known[at].1 != session && (session.router_id != 0 || known[at].1.router_id == u32::MAX) {
+                known[at].1 = session;
+                events.push(Event::Session(SessionId(at as u32), session));
             }
+            now_up.extend(established.then_some(SessionId(at as u32)));
         }
+        *generation += u64::from(std::mem::replace(up, now_up) != *up);
         events
     }
 
+    pub fn generation(&self) -> u64 {
+        self.lock().generation
+    }
+
     pub fn named(&self, name: &str) -> Option<SessionId> {
-        self.lock().iter().position(|(known, _)| known == name).map(|at| SessionId(at as u32))
+        self.lock().sessions.iter().position(|(known, _)| known == name).map(|at| SessionId(at as u32))
     }
 
     pub fn session(&self, id: SessionId) -> Option<Session> {
-        self.lock().get(id.0 as usize).map(|(_, session)| *session)
+        self.lock().sessions.get(id.0 as usize).map(|(_, session)| *session)
     }
 
-    /// The session that a route came by. A filter can tell us its AS, but not its address.
-    pub fn source_of(&self, asn: Option<Asn>, next_hop: Option<IpAddr>) -> Option<(SessionId, Session)> {
-        let known = self.lock();
-        let candidates = known.iter().enumerate().map(|(at, (_, session))| (SessionId(at as u32), *session));
-        let fit = |session: &Session| {
-            (
-                Some(session.address) == next_hop,
-                next_hop.is_some_and(|hop| hop.is_ipv4() == session.address.is_ipv4()),
-            )
-        };
-        candidates
-            .filter(|(_, session)| asn.map_or(fit(session).0, |asn| asn == session.asn))
-            .rev()
-            .max_by_key(|(_, session)| fit(session))
+    /// The sessions that a route may have come by: those to an AS, or else with this address.
+    pub fn candidates(&self, asn: Option<Asn>, next_hop: Option<IpAddr>) -> Vec<SessionId> {
+        let fits =
+            |session: &Session| asn.map_or(Some(session.address) == next_hop, |asn| asn == session.asn);
+        let sessions = (0..).map(SessionId).zip(self.lock().sessions.clone());
+        sessions.filter(|(_, (_, session))| fits(session)).map(|(id, _)| id).collect()
     }
 }

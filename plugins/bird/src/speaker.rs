@@ -1,55 +1,45 @@
 //! One connection to BIRD, as a [`Speaker`].
 
-use std::{
-    collections::BTreeSet,
-    path::PathBuf,
-    time::{Duration, SystemTime},
-};
+use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
 use routewarden_core::{
-    Asn, Audience, Event, GuardReach, Injection, LargeCommunity, Prefix, RouteKey, Session,
+    Allowed, Asn, Attributes, Audience, Event, Forwarding, GuardReach, Injection, LargeCommunity, Link,
+    Policy, Prefix, Scope, Session, Version,
 };
 use routewarden_speaker::{
-    About, Change, Configured, Failure, Feed, Guard, Health, Inspection, Lack, Notice, Refused,
-    RouterSettings, Speaker,
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit, Notice,
+    Refused, RouterSettings, Speaker, Standing,
     bgp::{self, BgpSession, Peering},
     kernel::Kernel,
-    opposite_of_role, spawn_reader, tags,
+    spawn_reader, tags,
 };
-use tokio::{
-    task::{JoinSet, block_in_place},
-    time::{Instant, sleep},
-};
+use tokio::task::JoinSet;
 
 use crate::{
     accepted::Accepted,
-    config::Config,
     control::{self, Control},
-    files::{self, Generated},
-    filtered::{Filtered, POLL},
-    generate, hook,
-    listing::Listing,
+    files,
+    filtered::Filtered,
+    generate,
+    guard::Guarding,
+    hook::{self, SESSIONS},
+    loaded::Loaded,
+    lookup,
     protocols::{self, Protocol, Registry},
 };
-
-const RTR_PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Connection {
     settings: RouterSettings,
     control: Control,
     about: About,
-    config_path: PathBuf,
-    /// BIRD's last reconfiguration, as it prints it, and what is wrong with the hook as of then.
-    verified: Option<(String, Option<String>)>,
-    /// The time of the newest file that BIRD is known to have read.
-    read_files: Option<SystemTime>,
+    files: Loaded,
     protocols: Vec<Protocol>,
     registry: Registry,
-    /// The guard that BIRD has, and one that it would not take.
-    loaded: Option<Generated>,
-    refused: Option<Refused<Generated>>,
+    guarding: Guarding,
+    /// The neighbours and the configuration that the guard was made for.
+    guarded: Option<(Vec<Session>, u64)>,
     session: Option<BgpSession>,
     kernel: Option<Kernel>,
     tasks: JoinSet<()>,
@@ -58,28 +48,21 @@ pub struct Connection {
 impl Connection {
     pub async fn open(settings: &RouterSettings) -> Result<Self> {
         let mut control = Control::connect(settings.socket(control::DEFAULT_SOCKET)?).await?;
-        let mut config_path = None;
-        // The only command that names the file. It changes nothing, and may well find a fault.
-        _ = control
-            .ask("configure check", |_, line| {
-                config_path =
-                    config_path.take().or(line.strip_prefix("Reading configuration from ").map(PathBuf::from))
-            })
-            .await?;
-        let config_path = config_path
-            .context("BIRD does not name its configuration file: is its control socket restricted?")?;
-        let config = block_in_place(|| Config::read(&config_path))?;
+        let files = Loaded::open(&mut control).await?;
         let protocols = protocols::list(&mut control).await?;
-        let speaking = protocols.iter().find(|protocol| protocol.is_ours()).or(protocols.first());
-        let mut warnings = config.warnings();
+        let mut warnings = files.review.warnings.clone();
         if settings.log_refused && !control.version.starts_with("2.") {
             warnings.push("`log_refused` has no effect, as only BIRD 2 can echo its log".into());
         }
+        let confederation = protocols::neighbors(&protocols)
+            .find_map(|it| Some((files.config.confederation(&it.name)?, it.session.local_asn)));
+        let ours = protocols.iter().find(|protocol| protocol.name == SESSIONS[0]);
+        let speaking = ours.or(protocols::neighbors(&protocols).next()).map(|it| it.session.local_asn);
         let about = About {
             version: control.version.clone(),
-            asn: speaking.map_or(Asn::ZERO, |protocol| protocol.session.local_asn),
-            guard: GuardReach::Everything,
-            multipath: config.merges_paths(),
+            asn: confederation.map(|(identifier, _)| identifier).or(speaking).unwrap_or(Asn::ZERO),
+            member_asn: confederation.map(|(_, member)| member),
+            multipath: files.config.merges_paths(),
             refreshes_itself: true,
             drifts: false,
             warnings,
@@ -88,115 +71,32 @@ impl Connection {
             settings: settings.clone(),
             control,
             about,
-            config_path,
-            verified: None,
-            read_files: None,
+            files,
             protocols,
             registry: Registry::default(),
-            loaded: None,
-            refused: None,
+            guarding: Guarding::default(),
+            guarded: None,
             session: None,
             kernel: settings.kernel.then(Kernel::open).transpose()?,
             tasks: JoinSet::new(),
         })
     }
 
-    /// When BIRD last read its configuration: as it prints that and, if it can be read, as a time.
-    async fn reconfigured(&mut self) -> Result<(String, Option<SystemTime>)> {
-        let status = self.control.text("show status").await?;
-        let after = |head| status.lines().find_map(|line| line.strip_prefix(head)).unwrap_or_default();
-        let (now, then) = (after("Current server time is "), after("Last reconfiguration on "));
-        let times = now.parse::<jiff::civil::DateTime>().ok().zip(then.parse::<jiff::civil::DateTime>().ok());
-        let age = times.and_then(|(now, then)| Duration::try_from(now.duration_since(then)).ok());
-        Ok((then.into(), age.and_then(|age| SystemTime::now().checked_sub(age))))
+    /// The AS of the hook's sessions, if BIRD runs them.
+    fn hook_asn(&self) -> Result<Asn> {
+        let ours = self.protocols.iter().find(|protocol| protocol.name == SESSIONS[0]);
+        Ok(ours.context("BIRD's configuration does not include the hook")?.session.local_asn)
     }
 
-    /// The configuration on disk, if it is the one that BIRD runs.
-    fn running_config(&mut self, reconfigured: Option<SystemTime>) -> Result<Config> {
-        let config = block_in_place(|| Config::read(&self.config_path))?;
-        // BIRD's clock stands still while it is busy.
-        let slack = Duration::from_millis(500);
-        match (&config.newest, reconfigured) {
-            // A file from the future, or one that was old enough before, shows only that the clock was set back.
-            (Some((changed, path)), Some(read))
-                if (read + slack..SystemTime::now() + slack).contains(changed)
-                    && self.read_files != Some(*changed) =>
-            {
-                bail!("{} has changed since BIRD read it: run `birdc configure`", path.display())
-            }
-            (newest, _) => {
-                self.read_files = newest.as_ref().map(|(changed, _)| *changed);
-                Ok(config)
-            }
-        }
+    /// Why nothing may be injected, if so. A file that BIRD has not read proves nothing.
+    fn hook_fault(&self) -> Option<String> {
+        let verify = |_| if self.files.is_guess { Ok(()) } else { self.files.config.verify() };
+        self.hook_asn().and_then(verify).err().map(|error| format!("{error:#}"))
     }
 
-    /// What is wrong with the hook, if anything. The files are read again only after a reconfiguration.
-    async fn hook_fault(&mut self) -> Result<Option<String>> {
-        let (stamp, time) = self.reconfigured().await?;
-        if self.verified.as_ref().is_none_or(|(known, _)| *known != stamp) {
-            let fault = self
-                .running_config(time)
-                .and_then(|config| config.verify())
-                .err()
-                .map(|error| format!("{error:#}"));
-            self.verified = Some((stamp, fault));
-            self.refused = None;
-        }
-        Ok(self.verified.as_ref().and_then(|(_, fault)| fault.clone()))
-    }
-
-    /// Has BIRD load a guard. If it will not, the files go back to what they were.
-    async fn load(&mut self, new: &Generated) -> Result<Result<()>> {
-        let (_, time) = self.reconfigured().await?;
-        let on_disk =
-            block_in_place(|| Config::read(&self.config_path)).ok().and_then(|config| config.generated_in);
-        let Some(directory) = on_disk else {
-            return Ok(if *new == Generated::default() {
-                Ok(())
-            } else {
-                Err(anyhow!("the hook is not in BIRD's files"))
-            });
-        };
-        let old = Generated::read(&directory);
-        // After a crash, BIRD may not have read the files, and a `configure` with no change costs little.
-        if old == *new && *new == Generated::default() {
-            return Ok(Ok(()));
-        }
-        // `configure` would also load whatever the operator is in the middle of editing.
-        let mut outcome = self
-            .running_config(time)
-            .and_then(|_| block_in_place(|| new.write(&directory, &self.config_path)));
-        for command in ["configure check", "configure"] {
-            if outcome.is_ok() {
-                outcome = self
-                    .control
-                    .ask(command, |_, _| {})
-                    .await?
-                    .map_err(|refusal| anyhow!("BIRD refuses the guard: {refusal}"));
-            }
-        }
-        if outcome.is_err() && Generated::read(&directory) != old {
-            block_in_place(|| old.write(&directory, &self.config_path))?;
-        } else if outcome.is_ok() && old.tables != new.tables && !new.tables.is_empty() {
-            self.wait_for_vrps().await?;
-        }
-        Ok(outcome)
-    }
-
-    async fn wait_for_vrps(&mut self) -> Result<()> {
-        let deadline = Instant::now() + RTR_PATIENCE;
-        while !self
-            .control
-            .text(&format!("show protocols {}", generate::RTR))
-            .await
-            .unwrap_or_default()
-            .contains("Established")
-        {
-            anyhow::ensure!(Instant::now() < deadline, "BIRD does not fetch the VRPs from our RTR server");
-            sleep(POLL).await;
-        }
-        Ok(())
+    /// Whether the hook has all that the first one lacked: see [`Speaker::limits`].
+    fn has_current_hook(&self) -> bool {
+        self.files.config.number("rw_hook").is_some()
     }
 
     /// BIRD 3 cannot echo its log.
@@ -204,9 +104,35 @@ impl Connection {
         self.settings.log_refused && self.about.version.starts_with("2.")
     }
 
-    fn neighbors(&self) -> Vec<Session> {
-        let theirs = self.protocols.iter().filter(|protocol| !protocol.is_ours());
-        theirs.map(|protocol| Session { router_id: 0, ..protocol.session }).collect()
+    fn neighbors(&self) -> impl Iterator<Item = (&Protocol, Session)> {
+        protocols::neighbors(&self.protocols).map(|protocol| {
+            let member = self.files.config.is_member(&protocol.name);
+            (protocol, Session { router_id: 0, member, ..protocol.session })
+        })
+    }
+
+    fn basis(&self) -> (Vec<Session>, u64) {
+        (self.neighbors().map(|(_, session)| session).collect(), self.files.config.fingerprint)
+    }
+
+    /// The number by which the guard in force knows a link-local neighbour.
+    fn link_tag(&self, link: Link) -> Result<LargeCommunity> {
+        let links = self.guarded.as_ref().map(|(sessions, _)| generate::links(sessions)).unwrap_or_default();
+        let number = links.binary_search(&link).ok().filter(|_| self.footing().allowed.link_local);
+        Ok(tags::link(number.with_context(|| format!("the guard knows no neighbour {link}"))? as u16))
+    }
+
+    fn route(&self, prefix: Prefix, injection: &Injection) -> Result<Attributes> {
+        let is_heard = injection.audience != Audience::Nobody;
+        ensure!(
+            !is_heard || self.files.review.ways_round.is_empty(),
+            "an export filter has a way round the hook"
+        );
+        let mut tags = Vec::from_iter(self.source_tags(injection));
+        if let Forwarding::OnLink(link) = injection.forwarding {
+            tags.push(self.link_tag(link)?);
+        }
+        Ok(bgp::session_route(prefix.family(), injection, self.about.asn, &tags))
     }
 
     /// The tags that keep a copy from where its source would not go.
@@ -214,7 +140,7 @@ impl Connection {
         let source = self
             .registry
             .session(injection.source.filter(|_| injection.audience != Audience::Nobody)?.session)?;
-        let reflects = self.protocols.iter().any(|protocol| protocol.reflector_client && !protocol.is_ours());
+        let reflects = protocols::neighbors(&self.protocols).any(|protocol| protocol.reflector_client);
         if source.is_internal() {
             (!reflects).then_some(tags::REFLECTED)
         } else {
@@ -230,21 +156,15 @@ impl Speaker for Connection {
     }
 
     fn configured(&self) -> Vec<Configured> {
-        // BIRD shows a role only while its session is up.
-        let config = Config::read(&self.config_path).unwrap_or_default();
-        let external =
-            self.protocols.iter().filter(|protocol| !protocol.is_ours() && !protocol.session.is_internal());
-        let entry = |Protocol { name, session, .. }: &Protocol| Configured {
-            asn: session.asn,
-            address: Some(session.address),
-            relationship: config.local_role(name).and_then(opposite_of_role),
-        };
-        external.map(entry).collect()
+        let external = self.neighbors().filter(|(_, session)| !session.is_interior());
+        external
+            .map(|(it, session)| Configured::new(&session, self.files.config.relationship(&it.name)))
+            .collect()
     }
 
     fn lacks(&self) -> Option<Lack> {
-        let directory = Config::read(&self.config_path).ok()?.generated_in?;
-        let error = files::try_writing(&directory).err()?;
+        let directory = self.files.config.generated_in.as_ref()?;
+        let error = files::try_writing(directory).err()?;
         Some(Lack {
             what: format!("the right to write the guard in {}: {error}", directory.display()),
             fix: "keep the hook in /etc/bird/routewarden/, owned by this user and with the group bird".into(),
@@ -252,25 +172,101 @@ impl Speaker for Connection {
     }
 
     async fn check(&mut self) -> Result<Health> {
-        let before = (self.neighbors(), self.verified.clone());
         self.protocols = protocols::list(&mut self.control).await?;
-        if let Some(fault) = self.hook_fault().await? {
-            self.loaded = None;
+        self.files.follow(&mut self.control).await?;
+        let members = self.neighbors().filter(|(_, session)| session.member);
+        self.registry.set_members(members.map(|(protocol, _)| protocol.name.clone()).collect());
+        if let Some(fault) = self.hook_fault() {
+            self.guarded = None;
             return Ok(Health::HookMissing(fault));
         }
-        let directory = (before.1 != self.verified)
-            .then(|| block_in_place(|| Config::read(&self.config_path)).ok()?.generated_in)
-            .flatten();
-        Ok(match &self.refused {
-            Some(refused) => refused.health(),
-            None if self.loaded.is_none() => Health::NeighborsChanged,
-            None if directory.is_some_and(|directory| Some(Generated::read(&directory)) != self.loaded) => {
-                self.loaded = None;
-                Health::GuardLost
-            }
-            None if before != (self.neighbors(), self.verified.clone()) => Health::NeighborsChanged,
-            None => Health::Good,
+        let is_whole = self.guarding.look(&mut self.control).await?;
+        Ok(match self.guarding.refused.as_ref().map(Refused::health) {
+            Some(refusal) => refusal,
+            None if is_whole && self.guarded == Some(self.basis()) => Health::Good,
+            None => Health::NeighborsChanged,
         })
+    }
+
+    fn footing(&self) -> Footing {
+        let (guarding, review) = (&self.guarding, &self.files.review);
+        let scope = if !review.ways_round.is_empty() {
+            Scope::Silent
+        } else if guarding.has(|parts| parts.export) {
+            Scope::Announcements
+        } else if self.has_current_hook() || guarding.in_force.export != 0 {
+            Scope::Copies
+        } else {
+            Scope::Silent
+        };
+        let (origins, paths) = (guarding.in_force.origin != 0, guarding.in_force.path_end != 0);
+        let link_local = self.has_current_hook() && guarding.has(|parts| parts.links);
+        Footing {
+            guard: GuardReach { lengths: origins, origins, paths },
+            allowed: Allowed { scope, marking: review.warnings.is_empty(), link_local },
+            gaps: if self.files.is_guess { Vec::new() } else { review.gaps.clone() },
+            waiting: guarding.waiting.as_ref().map(|effect| format!("`configure` would {effect}")),
+            revision: self.files.config.fingerprint,
+        }
+    }
+
+    async fn limits(&mut self, policy: &Policy) -> Result<Vec<Limit>> {
+        let (review, mut limits) = (&self.files.review, Vec::new());
+        for way in review.ways_round.iter().filter(|way| !review.gaps.contains(way)) {
+            let limit = Limit::warning(
+                format!("{way}, so no copy or announcement is made"),
+                "make rw_export() the first thing in each export filter, and let this user read every file",
+            );
+            let is_needed = policy.rovpp.version >= Version::V2 || review.borrower.is_some();
+            limits.push(Limit { fails: is_needed, ..limit });
+        }
+        limits.extend(review.borrower.iter().map(|name| {
+            Limit::warning(
+                format!("a ROA channel of {name} names no table and would take ours, so there is no guard: bad routes are overridden after they arrive"),
+                "name its table, as in `roa4 { table NAME; };`",
+            )
+        }));
+        for (protocol, session) in self.neighbors() {
+            let name = &protocol.name;
+            let apart = protocol
+                .channels
+                .iter()
+                .find(|it| matches!(&*it.name, "ipv4" | "ipv6") && !it.is_on_master());
+            limits.extend(apart.map(|channel| {
+                Limit::failure(
+                    format!(
+                        "{name} ({session}) is not protected: its table {} is not watched",
+                        channel.table
+                    ),
+                    "connect its channels to master4 and master6",
+                )
+            }));
+        }
+        if self.hook_asn().is_ok() && !self.has_current_hook() {
+            let has_links =
+                self.neighbors().any(|(_, session)| session.link().is_some() && !session.is_interior());
+            let limit = Limit::warning(
+                "an older hook is in use: it cannot detour to a link-local neighbour, show a route of over 4,096 bytes, or copy every path",
+                "replace it with what `routewarden setup` prints, and run `birdc configure`",
+            );
+            limits.push(Limit { fails: has_links, ..limit });
+        }
+        Ok(limits)
+    }
+
+    async fn counts(&mut self) -> Result<Option<Vec<Count>>> {
+        let count = |(protocol, session): (&Protocol, Session)| {
+            let watched = || protocol.channels.iter().filter(|channel| channel.is_on_master());
+            let (accepted, refused) =
+                (watched().map(|it| it.imported).sum(), watched().map(|it| it.filtered).sum());
+            Count { session, sent: 0, accepted, refused }
+        };
+        Ok(Some(self.neighbors().filter(|(protocol, _)| protocol.established).map(count).collect()))
+    }
+
+    async fn standing(&mut self, prefix: Prefix, with_hearers: bool) -> Result<Option<Standing>> {
+        let asked = if with_hearers { &self.protocols[..] } else { &[] };
+        lookup::standing(&mut self.control, prefix, &self.registry, asked).await.map(Some)
     }
 
     async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed> {
@@ -278,11 +274,11 @@ impl Speaker for Connection {
         if let Some(kernel) = &mut self.kernel {
             sink(kernel.watch_underlay(sender.clone()).await?);
         }
-        let password = block_in_place(|| Config::read(&self.config_path))?.password()?;
+        let (asn, password) = (self.hook_asn()?, self.files.config.password()?);
         let peering = Peering {
             router: hook::session_address(&self.settings),
             source: self.settings.session_source(),
-            asn: self.about.asn,
+            asn,
             password,
         };
         let (session, mut ends) = BgpSession::connect(&peering).await?;
@@ -299,7 +295,7 @@ impl Speaker for Connection {
             (Control::connect(socket).await?, Control::connect(socket).await?);
         self.registry.update(&self.protocols).into_iter().for_each(&mut *sink);
 
-        let mut accepted = Accepted::new(self.registry.clone(), self.about.asn);
+        let mut accepted = Accepted::new(self.registry.clone(), self.about.member_asn.unwrap_or(asn));
         let mut awaited: BTreeSet<_> = watch.families().collect();
         while !awaited.is_empty() {
             let batch = updates.recv().await.context("the BGP session ended")??;
@@ -335,20 +331,20 @@ impl Speaker for Connection {
     }
 
     async fn set_guard(&mut self, guard: Option<&Guard>) -> Result<()> {
-        let new = guard
-            .map(|guard| generate::guard(guard, &self.neighbors(), &self.about.version, self.logs_refused()))
-            .transpose()?
-            .unwrap_or_default();
-        if self.loaded.as_ref() == Some(&new) {
-            self.refused = None;
-        } else if guard.is_none() || self.refused.as_ref().is_none_or(|refused| !refused.holds_back(&new)) {
-            match self.load(&new).await? {
-                Ok(()) => (self.loaded, self.refused) = (Some(new), None),
-                Err(error) if guard.is_none() => return Err(error),
-                Err(error) => self.refused = Some(Refused::new(new, format!("{error:#}"))),
-            }
-        }
-        Ok(())
+        let Some(guard) = guard else {
+            self.guarded = None;
+            return self.guarding.remove(&mut self.control, &mut self.files).await;
+        };
+        let basis = self.basis();
+        let router = generate::Router {
+            sessions: &basis.0,
+            version: &self.about.version,
+            logs: self.logs_refused(),
+            has_room: self.files.review.borrower.is_none(),
+        };
+        let wanted = generate::guard(guard, &router)?;
+        self.guarded = Some(basis);
+        self.guarding.install(&mut self.control, &mut self.files, wanted).await
     }
 
     async fn injected(&mut self) -> Result<Vec<Prefix>> {
@@ -356,43 +352,22 @@ impl Speaker for Connection {
     }
 
     async fn apply(&mut self, changes: &[Change]) -> Result<Vec<Failure>> {
-        if changes.iter().any(|(_, injection)| injection.is_some())
-            && let Some(fault) = self.hook_fault().await?
-        {
-            return Ok(Failure::of_all(changes, &fault));
+        if changes.iter().any(|(_, injection)| injection.is_some()) {
+            self.files.follow(&mut self.control).await?;
+            if let Some(fault) = self.hook_fault() {
+                return Ok(Failure::of_all(changes, &fault));
+            }
         }
-        let route = |prefix: &Prefix, injection| {
-            bgp::session_route(
-                prefix.family(),
-                injection,
-                self.about.asn,
-                self.source_tags(injection).as_slice(),
-            )
-        };
-        let routes: Vec<_> = changes
-            .iter()
-            .map(|(prefix, injection)| {
-                (*prefix, injection.as_ref().map(|injection| route(prefix, injection)))
-            })
-            .collect();
-        self.session.as_mut().context("there is no BGP session")?.announce(routes).await
+        let (routes, mut failures) =
+            bgp::routes_for(changes, |prefix, injection| self.route(prefix, injection));
+        failures.extend(self.session.as_mut().context("there is no BGP session")?.announce(routes).await?);
+        Ok(failures)
     }
 
-    /// BIRD names only its best route, and none while ours stands above it.
     async fn inspect(&mut self, prefixes: &[Prefix]) -> Result<Inspection> {
         let mut inspection = Inspection::default();
         for prefix in prefixes {
-            let mut listing = Listing::default();
-            // It refuses the command if it has no route.
-            _ = self
-                .control
-                .ask(&format!("show route {prefix} primary"), |_, line| listing.read(line))
-                .await?;
-            let best = listing.routes.first().and_then(|best| self.registry.named(&best.protocol));
-            inspection.events.push(Event::Order(
-                *prefix,
-                best.map(|session| RouteKey { session, path_id: 0 }).into_iter().collect(),
-            ));
+            lookup::inspect(&mut self.control, *prefix, &self.registry, &mut inspection.events).await?;
         }
         Ok(inspection)
     }

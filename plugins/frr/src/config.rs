@@ -1,13 +1,18 @@
 //! The parts of bgpd's running configuration that the hook lives in.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::{DefaultHasher, Hash, Hasher},
+};
 
 use routewarden_core::Asn;
+
+use crate::notation::{self, Notation};
 
 /// Far deeper than FRR lets route-maps call each other.
 const DEEPEST: usize = 16;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Entry {
     pub sequence: u32,
     pub permits: bool,
@@ -37,7 +42,12 @@ pub enum Passage<'a> {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Config {
+    /// The AS of the default `router bgp`, and that line itself.
     pub asn: Option<Asn>,
+    pub heading: String,
+    pub notation: Notation,
+    /// The VRFs and views that have neighbours.
+    pub other_instances: Vec<String>,
     pub route_maps: BTreeMap<String, Vec<Entry>>,
     /// Our own AS-path and community lists: the last word of each entry, by sequence number.
     pub lists: BTreeMap<String, BTreeMap<u32, String>>,
@@ -64,7 +74,13 @@ impl Config {
                     config.route_maps.entry(name.into()).or_default().push(entry);
                 }
                 ["router", "bgp", asn] | ["router", "bgp", asn, "as-notation", _] => {
-                    (config.asn, config.router) = (asn.parse().ok(), body)
+                    (config.asn, config.heading, config.router) = (notation::asn(asn), line.into(), body);
+                    config.notation = Notation::of(asn, line.split(' ').nth(4));
+                }
+                ["router", "bgp", _, kind, name, ..]
+                    if body.iter().any(|line| line.starts_with("neighbor ")) =>
+                {
+                    config.other_instances.push(format!("{kind} {name}"))
                 }
                 ["rpki"] => config.rpki = body,
                 ["bgp", _, _, name, "seq", sequence, .., last] if name.starts_with("rw-") => {
@@ -84,6 +100,27 @@ impl Config {
     /// The rest of each line of `router bgp` that begins with `head`.
     pub fn router_lines<'a>(&'a self, head: &str) -> impl Iterator<Item = &'a str> {
         self.router.iter().filter_map(move |line| line.strip_prefix(head))
+    }
+
+    pub fn confederation(&self) -> Option<Asn> {
+        self.router_lines("bgp confederation identifier ").find_map(notation::asn)
+    }
+
+    pub fn is_member(&self, asn: Asn) -> bool {
+        let mut listed = self.router_lines("bgp confederation peers ").flat_map(|line| line.split(' '));
+        Some(asn) != self.asn && listed.any(|word| notation::asn(word) == Some(asn))
+    }
+
+    /// The operator's own route-maps.
+    pub fn their_maps(&self) -> impl Iterator<Item = (&String, &Vec<Entry>)> {
+        self.route_maps.iter().filter(|(name, _)| !name.starts_with("rw-"))
+    }
+
+    /// It differs if the operator's part does.
+    pub fn revision(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        (Vec::from_iter(self.their_maps()), &self.router).hash(&mut hasher);
+        hasher.finish()
     }
 
     pub fn entries(&self, map: &str) -> &[Entry] {

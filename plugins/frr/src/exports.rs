@@ -3,9 +3,8 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Result, ensure};
-use routewarden_core::{Asn, LargeCommunity, Neighbor as Entry};
-use routewarden_speaker::{Guard, tags};
+use routewarden_core::{Asn, COMMUNITY_ADMINISTRATOR, LargeCommunity, Neighbor as Entry, Session};
+use routewarden_speaker::tags;
 
 use crate::{
     config::{Config, Passage},
@@ -32,17 +31,18 @@ pub fn community_text([administrator, first, second]: LargeCommunity) -> String 
 pub struct Export {
     name: String,
     barred: Vec<LargeCommunity>,
+    /// Its neighbours may be given a next hop other than the router itself.
+    is_interior: bool,
 }
 
 impl Export {
     /// If the sessions of one AS differ, the map bars what any of them must not get.
-    pub fn new(to: Option<Asn>, local: Asn, entries: &[Entry], neighbors: &[Neighbor]) -> Export {
-        let sessions = || neighbors.iter().filter(|neighbor| to.is_some() && neighbor.remote_as == to);
-        let internal = to == Some(local) || sessions().any(|neighbor| neighbor.local_as == to);
+    pub fn new(to: Option<Asn>, local: Asn, entries: &[Entry], all: &[Session]) -> Export {
+        let sessions = || all.iter().filter(|session| Some(session.asn) == to);
+        let is_internal = to == Some(local) || sessions().any(Session::is_internal);
+        let internal = is_internal || sessions().any(Session::is_interior);
         let listed = entries.iter().filter(|entry| to.is_some() && entry.asn == to).copied();
-        let of_session = |neighbor: &Neighbor| {
-            to.and_then(|to| Entry::find(entries, to, neighbor.address())).copied().unwrap_or(Entry::UNLISTED)
-        };
+        let of_session = |session| Entry::of(entries, session).copied().unwrap_or(Entry::UNLISTED);
         let applying: Vec<Entry> = listed.chain(sessions().map(of_session)).collect();
         let customer = !internal && !applying.is_empty() && applying.iter().all(Entry::is_customer);
         let default_only = applying.iter().any(|entry| entry.default_only);
@@ -52,10 +52,11 @@ impl Export {
             (tags::TO_DOWNSTREAM, !internal && !customer),
             (tags::TO_CUSTOMERS, !customer || default_only),
             (tags::TO_EXTERNAL, internal || default_only),
-            (tags::REFLECTED, internal),
+            (tags::REFLECTED, is_internal),
         ];
         Export {
             name: name(to),
+            is_interior: internal,
             barred: barred
                 .into_iter()
                 .filter(|(_, barred)| *barred)
@@ -65,11 +66,17 @@ impl Export {
         }
     }
 
-    /// The maps that neighbours call, and each in the form that it should have. Fails if a
-    /// neighbour shares a map that would keep from it routes that it must get, or the reverse.
-    pub fn called(config: &Config, guard: &Guard, neighbors: &[Neighbor]) -> Result<Vec<Export>> {
-        let export = |to| Export::new(to, guard.policy.asn, &guard.neighbors, neighbors);
-        let mut called = BTreeSet::new();
+    /// The maps that neighbours call, each in the form that it should have. With them, in words, the
+    /// neighbours that share a map that would keep from them routes that they must get, or the reverse.
+    pub fn called(
+        config: &Config,
+        neighbors: &[Neighbor],
+        local: Asn,
+        entries: &[Entry],
+    ) -> (Vec<Export>, Vec<String>) {
+        let sessions = Vec::from_iter(neighbors.iter().map(|neighbor| neighbor.session(config)));
+        let export = |to| Export::new(to, local, entries, &sessions);
+        let (mut called, mut misfits) = (BTreeSet::new(), Vec::new());
         for neighbor in neighbors {
             let maps = neighbor
                 .unicast()
@@ -77,17 +84,30 @@ impl Export {
             for map in maps {
                 let Passage::Through(ours) = config.passage(map, SHARED) else { continue };
                 let own = neighbor.remote_as.filter(|asn| *asn != Asn::ZERO);
-                let like_a_peer = export(own).barred.starts_with(&export(None).barred);
-                ensure!(
-                    ours != SHARED || like_a_peer,
-                    "the outbound route-map of {} must call {}, not {SHARED}",
-                    neighbor.name,
-                    name(own)
-                );
+                if ours == SHARED && !export(own).barred.starts_with(&export(None).barred) {
+                    let (neighbor, own) = (&neighbor.name, name(own));
+                    misfits.push(format!("the outbound route-map of {neighbor} calls {SHARED}, not {own}"));
+                }
                 called.extend(asn_of(ours));
             }
         }
-        Ok(called.into_iter().map(export).collect())
+        misfits.dedup();
+        (called.into_iter().map(export).collect(), misfits)
+    }
+
+    /// The lines that give a route with a link-local next hop the router's own, as its source would get.
+    pub fn on_link_edits(&self, config: &Config) -> Vec<String> {
+        let name = &self.name;
+        if !self.is_interior || config.entries(name).iter().any(|entry| entry.sequence == 15) {
+            return Vec::new();
+        }
+        let tag = community_text(tags::ON_LINK);
+        let lines = format!(
+            "bgp large-community-list standard rw-on-link seq 5 permit {tag}\n\
+             route-map {name} permit 15\n on-match next\n match large-community rw-on-link\n \
+             set ipv6 next-hop peer-address\nexit"
+        );
+        lines.lines().map(String::from).collect()
     }
 
     /// The lines that bring the map from what `config` has to what it should be. They bar before they allow.
@@ -112,11 +132,14 @@ impl Export {
         // `setup` prints the maps of listed ASes. If another has to be made here, bgpd exports
         // everything again soon after, which mends whatever the half-written map denied.
         let test = format!("match large-community {name}");
-        if !matches!(config.entries(name), [first, _, _] if !first.permits && first.has(&test)) {
+        let entry = |sequence| config.entries(name).iter().find(|entry| entry.sequence == sequence);
+        if !matches!([10, 20, 30].map(entry), [Some(bar), Some(_), Some(_)] if !bar.permits && bar.has(&test))
+        {
             let map = format!(
                 "route-map {name} permit 30\nexit\n\
                  route-map {name} permit 20\n match large-community rw-tags\n set large-comm-list rw-tags delete\nexit\n\
-                 route-map {name} deny 10\n {test}\nexit"
+                 route-map {name} deny 10\n {test}\nexit\n\
+                 route-map {name} deny 5\n match tag {COMMUNITY_ADMINISTRATOR}\nexit"
             );
             lines.extend(map.lines().map(String::from));
         }

@@ -15,18 +15,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
-use foldhash::HashMap;
-use routewarden_core::{Attributes, Event, Family, Prefix, RouteKey, Session, SessionId, View};
+use anyhow::{Result, ensure};
+use routewarden_core::{Attributes, Event, Family, Prefix, RouteKey, SessionId, View};
 use routewarden_speaker::{
-    Notice,
-    bmp::{Connection, Feed, PeerUp, Report},
+    Notice, PeerKey,
+    bmp::{Connection, Feed, Report},
     tags,
     wire::Update,
 };
 use tokio::{sync::mpsc::Sender, time::timeout};
 
-use crate::soft_in::SoftIn;
+use crate::{sessions::Sessions, soft_in::SoftIn};
 
 /// zebra usually answers for a new next hop well within this.
 const RESOLUTION: Duration = Duration::from_millis(50);
@@ -41,12 +40,10 @@ pub struct FeedState {
     ourselves: IpAddr,
     mirrored: bool,
     /// Without mirroring: the routes that bgpd has denied, each with the time of its last report.
-    denied: BTreeMap<(IpAddr, Prefix), Instant>,
-    ids: HashMap<IpAddr, SessionId>,
-    peers: Vec<PeerUp>,
-    up: BTreeSet<IpAddr>,
+    denied: BTreeMap<(SessionId, Prefix), Instant>,
+    pub sessions: Sessions,
     /// The neighbours of which a route has been imported since they came up.
-    resolved: BTreeSet<IpAddr>,
+    resolved: BTreeSet<SessionId>,
     /// The families whose initial dump has ended.
     pub dumped: BTreeSet<Family>,
     pub soft_in: SoftIn,
@@ -65,9 +62,7 @@ impl SharedFeed {
             ourselves,
             mirrored,
             denied: BTreeMap::new(),
-            ids: HashMap::default(),
-            peers: Vec::new(),
-            up: BTreeSet::new(),
+            sessions: Sessions::default(),
             resolved: BTreeSet::new(),
             dumped: BTreeSet::new(),
             soft_in: SoftIn::default(),
@@ -84,33 +79,6 @@ impl SharedFeed {
 }
 
 impl FeedState {
-    /// bgpd goes on showing a neighbour's routes for a moment after it has reported it down.
-    pub fn id_if_up(&self, address: IpAddr) -> Option<SessionId> {
-        self.id(address).filter(|_| self.up.contains(&address))
-    }
-
-    fn id(&self, address: IpAddr) -> Option<SessionId> {
-        self.ids.get(&address).copied()
-    }
-
-    pub fn session(&self, id: SessionId) -> Option<Session> {
-        self.peers.get(id.0 as usize).map(|peer| peer.session)
-    }
-
-    fn register(&mut self, peer: PeerUp) -> Event {
-        let id = *self.ids.entry(peer.session.address).or_insert(SessionId(self.peers.len() as u32));
-        match self.peers.get_mut(id.0 as usize) {
-            Some(known) => *known = peer,
-            None => self.peers.push(peer),
-        }
-        Event::Session(id, peer.session)
-    }
-
-    /// Takes in a neighbour that BMP has not told of. Its address needs protection even while it is down.
-    pub fn introduce(&mut self, session: Session) -> Option<Event> {
-        self.id(session.address).is_none().then(|| self.register(PeerUp { session, add_path: false }))
-    }
-
     /// Has a prefix looked at in a while: the more there are, the longer.
     pub fn doubt(&mut self, prefix: Prefix, delay: Duration) {
         let time = Instant::now() + delay + Duration::from_millis(1) * self.doubts.len() as u32;
@@ -120,16 +88,16 @@ impl FeedState {
         self.doubts.insert((*known, prefix));
     }
 
-    pub fn denied(&self) -> Vec<(IpAddr, Prefix)> {
+    pub fn denied(&self) -> Vec<(SessionId, Prefix)> {
         self.denied.keys().copied().collect()
     }
 
     /// Withdraws denied routes that bgpd did not have when it was `asked`, unless they have come back.
-    pub fn drop_denied(&mut self, gone: Vec<(IpAddr, Prefix)>, asked: Instant) -> Vec<Event> {
-        let withdraw = |route @ (address, prefix)| {
+    pub fn drop_denied(&mut self, gone: Vec<(SessionId, Prefix)>, asked: Instant) -> Vec<Event> {
+        let withdraw = |route @ (session, prefix)| {
             self.denied.get(&route).filter(|reported| **reported < asked)?;
             self.denied.remove(&route);
-            let key = RouteKey { session: self.id(address)?, path_id: 0 };
+            let key = RouteKey { session, path_id: 0 };
             Some(Event::Route { view: View::Heard, prefix, key, attributes: None })
         };
         gone.into_iter().filter_map(withdraw).collect()
@@ -143,56 +111,65 @@ impl FeedState {
         due.map(|(_, prefix)| prefix).inspect(|prefix| _ = self.doubted.remove(prefix)).collect()
     }
 
-    pub fn read(&mut self, reports: Vec<Report>) -> Vec<Event> {
-        let mut events = Vec::new();
+    pub fn read(&mut self, reports: Vec<Report>) -> Result<Vec<Event>> {
+        let (mut events, shared) = (Vec::new(), self.sessions.shared());
         for report in reports {
             match report {
                 Report::Up(peer) => {
-                    self.up.insert(peer.session.address);
-                    self.resolved.remove(&peer.session.address);
                     self.sessions_changed = Instant::now();
-                    events.extend((peer.session.address != self.ourselves).then(|| self.register(peer)));
+                    if peer.session.address != self.ourselves {
+                        let (id, session) = self.sessions.bring_up(peer);
+                        self.resolved.remove(&id);
+                        events.push(Event::Session(id, session));
+                    }
                 }
                 // bgpd reports nothing more of a neighbour that is down, even if it restarts gracefully.
-                Report::Down(address) => {
-                    let id = self.id_if_up(address);
-                    events.extend(
-                        id.into_iter().flat_map(|id| {
-                            [View::Heard, View::Imported].map(|view| Event::Cleared(id, view))
-                        }),
-                    );
-                    self.up.remove(&address);
-                    self.denied.retain(|(sender, _), _| *sender != address);
+                Report::Down(peer) => {
+                    let Some(id) = self.sessions.id(peer) else { continue };
+                    ensure!(!shared.contains(&id), "one of several sessions to {} has ended", peer.address);
+                    events.extend([View::Heard, View::Imported].map(|view| Event::Cleared(id, view)));
+                    self.sessions.take_down(id);
+                    self.denied.retain(|(sender, _), _| *sender != id);
                 }
-                Report::Update(address, feed, update) => {
-                    self.read_update(address, feed, &update, &mut events)
+                Report::Update(peer, feed, update) => {
+                    if self.sessions.id(peer).is_some_and(|id| shared.contains(&id)) {
+                        // The router may still have the route by another of the links.
+                        update.withdrawn.iter().for_each(|(prefix, _)| self.doubt(*prefix, Duration::ZERO));
+                    }
+                    self.read_update(peer, feed, update, &mut events)
                 }
                 Report::Elsewhere(_) => {}
             }
         }
-        events
+        Ok(events)
     }
 
-    fn read_update(&mut self, address: IpAddr, feed: Feed, update: &Update, events: &mut Vec<Event>) {
+    fn read_update(&mut self, key: PeerKey, feed: Feed, mut update: Update, events: &mut Vec<Event>) {
         if feed == Feed::PrePolicy {
             self.dumped.extend(update.end_of_rib);
         }
+        // Our own session has no number, and its changes are lost in a reset like any others.
+        let session = self.sessions.id(key).unwrap_or(RouteKey::OWN.session);
         match self.mirrored {
-            true => self.soft_in.note(address, feed, update),
-            false => self.soft_in.note_unmirrored(address, feed, update),
+            true => self.soft_in.note(session, feed, &update),
+            false => self.soft_in.note_unmirrored(session, feed, &update),
         }
-        let Some(session) = self.id(address) else { return };
-        let peer = self.peers[session.0 as usize];
+        let Some(peer) = self.sessions.get(session) else { return };
+        if feed != Feed::Mirror && !peer.session.is_internal() {
+            for (route, _) in &mut update.announced {
+                Arc::make_mut(route).path = self.sessions.without_own_head(&peer, &route.path);
+            }
+        }
         for ((prefix, path_id), attributes) in update.routes() {
             match (feed, attributes) {
                 (Feed::PostPolicy, _) => {
                     self.last_imported = attributes.map(|_| (session, prefix));
-                    self.resolved.extend(attributes.map(|_| address));
+                    self.resolved.extend(attributes.map(|_| session));
                 }
                 (Feed::PrePolicy, Some(route)) if self.last_imported != Some((session, prefix)) => {
-                    if peer.session.is_internal() || route.next_hop != Some(address) {
+                    if peer.session.is_internal() || route.next_hop != Some(key.address) {
                         self.doubt(prefix, RESOLUTION);
-                    } else if !self.resolved.contains(&address) && self.sessions_changed.elapsed() < SETTLING
+                    } else if !self.resolved.contains(&session) && self.sessions_changed.elapsed() < SETTLING
                     {
                         self.doubt(prefix, SETTLING);
                     }
@@ -201,8 +178,8 @@ impl FeedState {
             }
             if !self.mirrored && feed == Feed::PrePolicy {
                 match attributes.is_some() && self.last_imported != Some((session, prefix)) {
-                    true => self.denied.insert((address, prefix), Instant::now()),
-                    false => self.denied.remove(&(address, prefix)),
+                    true => self.denied.insert((session, prefix), Instant::now()),
+                    false => self.denied.remove(&(session, prefix)),
                 };
             }
             let (view, attributes) = match feed {
@@ -216,10 +193,9 @@ impl FeedState {
                 {
                     continue;
                 }
-                // A path that holds our own AS acts as a withdrawal.
                 Feed::PrePolicy | Feed::Mirror => (
                     View::Heard,
-                    attributes.filter(|route| !route.path.contains(peer.session.local_asn)).cloned(),
+                    attributes.filter(|route| !self.sessions.is_loop(&peer, &route.path)).cloned(),
                 ),
             };
             events.push(Event::Route { view, prefix, key: RouteKey { session, path_id }, attributes });
@@ -247,7 +223,7 @@ pub async fn forward(
                 nudge();
                 nudged = Instant::now();
             }
-            (state.read(reports.unwrap_or_default()), state.take_doubts())
+            (state.read(reports.unwrap_or_default())?, state.take_doubts())
         };
         if !events.is_empty() {
             notices.send(Notice::Events(events)).await?;

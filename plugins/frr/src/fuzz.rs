@@ -10,7 +10,7 @@ pub fn frr(data: &[u8]) {
     _ = (guard::in_force(&config), mirror::is_on(&config), mirror::is_safe(&text));
     paths::is_selection_due(&paths::parse(&text));
     let neighbors = Vec::from_iter(serde_json::from_str::<Neighbor>(&text));
-    config.warnings(&neighbors);
+    _ = (config.warnings(&neighbors), config.import_gaps(&neighbors), config.export_gaps(&neighbors));
 }
 
 #[test]

@@ -14,6 +14,8 @@ use routewarden_speaker::Guard;
 
 use crate::{
     config::Config,
+    notation::Notation,
+    rpki,
     vty::{Refusal, Vty},
 };
 
@@ -28,30 +30,76 @@ const RECORDS_PER_LIST: usize = 400;
 /// The start of an AS number. A bar followed by a space would be taken for a pipe.
 const START: &str = "(^|[ ])";
 
+/// A path of nothing but confederation segments.
+const OF_CONFEDERATION: &str = "permit ^([(][0-9. ]*[)] ?|[[][0-9.,]*[]] ?)+$";
+
+/// What a guard depends on in bgpd's configuration.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Dialect {
+    notation: Notation,
+    confederation: bool,
+    /// The ASes of `local-as`, which bgpd puts in front of a path before any route-map sees it.
+    prepended: BTreeSet<Asn>,
+    /// bgpd's table of VRPs is ours to fill.
+    pub has_room: bool,
+}
+
+impl Dialect {
+    pub fn of(config: &Config) -> Self {
+        let stated =
+            config.router_lines("neighbor ").filter_map(|line| match *line.split(' ').collect::<Vec<_>>() {
+                [_, "local-as", asn, ..] => crate::notation::asn(asn),
+                _ => None,
+            });
+        Dialect {
+            notation: config.notation,
+            confederation: config.confederation().is_some(),
+            prepended: stated.collect(),
+            has_room: !rpki::is_theirs(config),
+        }
+    }
+
+    /// Matches where the path that the neighbour sent begins.
+    fn head(&self) -> String {
+        let prepended = Vec::from_iter(self.prepended.iter().map(|asn| self.notation.pattern(*asn)));
+        if prepended.is_empty() { "^".into() } else { format!("^(({}) )?", prepended.join("|")) }
+    }
+}
+
 pub struct Compiled {
     pub name: String,
+    /// It refuses what fails origin validation.
+    pub origins: bool,
     lines: Vec<String>,
 }
 
 /// An entry of a route-map: its action, the AS-path list that it matches, and its other clauses.
 type Entry = (&'static str, Option<Vec<String>>, String);
 
-pub fn compile(guard: &Guard) -> Compiled {
+pub fn compile(guard: &Guard, dialect: &Dialect) -> Compiled {
+    let number = |asn| dialect.notation.pattern(asn);
     let records: Vec<&PathEndRecord> = guard.tables.path_end.records().collect();
-    let stubs = || records.iter().filter(|record| !record.transit).map(|record| record.origin.0.to_string());
+    let is_stub = |record: &&&PathEndRecord| !record.transit && !dialect.prepended.contains(&record.origin);
+    let stubs = || records.iter().filter(is_stub).map(|record| number(record.origin));
     let sending = |test: &dyn Fn(&Neighbor) -> bool| {
         let ases: BTreeSet<_> =
             guard.neighbors.iter().filter(|entry| test(entry)).filter_map(|entry| entry.asn).collect();
-        Some(list("permit", "^", ases.into_iter().map(|asn| asn.0.to_string()), "($|[ ])"))
+        Some(list("permit", &dialect.head(), ases.into_iter().map(number), "($|[ ])"))
     };
     let mut lines = Vec::new();
-    let mut entries = last_links(&records, "", &mut lines);
+    let mut entries = last_links(&records, "", dialect, &mut lines);
     let transit = [list("deny", START, stubs(), "$"), list("permit", START, stubs(), " [0-9{]")];
     entries.push(("deny", Some(transit.concat()), String::new()));
-    if guard.policy.on_invalid == OnInvalid::Reject {
+    let origins = guard.policy.on_invalid == OnInvalid::Reject && dialect.has_room;
+    if origins {
         let blackhole = "match community rw-blackhole\nmatch rpki invalid\nset community no-export additive";
         entries.extend([
             ("permit", None, "match as-path rw-local".into()),
+            (
+                "permit",
+                Some(Vec::from_iter(dialect.confederation.then(|| OF_CONFEDERATION.into()))),
+                String::new(),
+            ),
             ("permit", sending(&Neighbor::is_customer), blackhole.into()),
             (
                 "permit",
@@ -65,40 +113,49 @@ pub fn compile(guard: &Guard) -> Compiled {
     let mut hasher = DefaultHasher::new();
     lines.hash(&mut hasher);
     let name = format!("{PREFIX}{:016x}", hasher.finish());
-    Compiled { lines: lines.into_iter().map(|line| line.replace(NAME, &name)).collect(), name }
+    Compiled { lines: lines.into_iter().map(|line| line.replace(NAME, &name)).collect(), name, origins }
 }
 
 /// The entries that refuse a forged last link to one of `records`, whose origins end in `digits`.
 /// Many records are shared out by the digit before, so that a route meets few patterns. bgpd's time
 /// to take a line grows with the number of entries, so only the first digit gets maps of its own.
-fn last_links(records: &[&PathEndRecord], digits: &str, lines: &mut Vec<String>) -> Vec<Entry> {
+fn last_links(
+    records: &[&PathEndRecord],
+    digits: &str,
+    dialect: &Dialect,
+    lines: &mut Vec<String>,
+) -> Vec<Entry> {
     let (mut entries, mut rest) = (Vec::new(), records.to_vec());
     for digit in ('0'..='9').filter(|_| records.len() > RECORDS_PER_LIST) {
         let ending = format!("{digit}{digits}");
-        let bucket: Vec<_> =
-            rest.extract_if(.., |record| record.origin.0.to_string().ends_with(&ending)).collect();
+        let bucket: Vec<_> = rest
+            .extract_if(.., |record| dialect.notation.pattern(record.origin).ends_with(&ending))
+            .collect();
         entries.push(if digits.is_empty() && bucket.len() > RECORDS_PER_LIST {
             let name = format!("{NAME}-ending-{digit}");
-            write_map(&name, last_links(&bucket, &ending, lines), lines);
+            write_map(&name, last_links(&bucket, &ending, dialect, lines), lines);
             ("permit", Some(vec![format!("permit {digit}$")]), format!("call {name}\non-match goto 11"))
         } else {
             let others = format!("deny (^|[^{digit}]){}$", ".".repeat(digits.len()));
-            ("deny", Some([vec![others], forged(&bucket)].concat()), String::new())
+            ("deny", Some([vec![others], forged(&bucket, dialect)].concat()), String::new())
         });
     }
-    entries.push(("deny", Some(forged(&rest)), String::new()));
+    entries.push(("deny", Some(forged(&rest, dialect)), String::new()));
     entries
 }
 
 /// A list that matches a forged last link to one of `records`.
-fn forged(records: &[&PathEndRecord]) -> Vec<String> {
-    let number = |record: &&PathEndRecord| record.origin.0.to_string();
-    let at_end = |record: &&PathEndRecord| format!("{0}( {0})*", record.origin.0);
+fn forged(records: &[&PathEndRecord], dialect: &Dialect) -> Vec<String> {
+    let number = |record: &&PathEndRecord| dialect.notation.pattern(record.origin);
+    let at_end = |record: &&PathEndRecord| format!("{0}( {0})*", number(record));
     let linked = records.iter().flat_map(|record| {
         let listed: BTreeSet<&Asn> =
             record.neighbors.iter().chain(record.prefixes.iter().flat_map(|list| &list.neighbors)).collect();
-        let listed: Vec<_> =
-            listed.into_iter().filter(|asn| **asn != record.origin).map(|asn| asn.0.to_string()).collect();
+        let listed: Vec<_> = listed
+            .into_iter()
+            .filter(|asn| **asn != record.origin)
+            .map(|asn| dialect.notation.pattern(*asn))
+            .collect();
         listed
             .chunks(100)
             .map(|chunk| format!("({}) {}", chunk.join("|"), at_end(record)))
@@ -107,7 +164,7 @@ fn forged(records: &[&PathEndRecord]) -> Vec<String> {
     // In a list the first line that matches decides. The patterns refuse less than the engine does.
     [
         list("deny", START, linked, "$"),
-        list("deny", "(^|[])] )", records.iter().map(at_end), "$"),
+        list("deny", &format!("({}|[])] )", dialect.head()), records.iter().map(at_end), "$"),
         list("permit", START, records.iter().map(number), "$"),
     ]
     .concat()

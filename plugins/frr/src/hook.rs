@@ -9,7 +9,7 @@ use routewarden_speaker::{RouterSettings, bgp};
 use crate::{
     config::{Config, Passage},
     exports::{self, Export},
-    neighbors::Neighbor,
+    neighbors::{AddressFamily, Neighbor},
 };
 
 const TEXT: &str = include_str!("hook.conf");
@@ -20,6 +20,7 @@ pub fn bmp_address(router: &RouterSettings) -> SocketAddr {
 
 /// Only numbers, addresses and our own password go into it: no text of the policy file does.
 pub fn text(router: &RouterSettings, asn: Asn) -> Result<String> {
+    let asn = router.member_asn.unwrap_or(asn);
     let ases: BTreeSet<_> =
         router.neighbors.iter().filter_map(|entry| entry.asn).chain([asn]).map(Some).chain([None]).collect();
     let exports = ases
@@ -42,8 +43,8 @@ impl Config {
         Ok(password.with_context(|| format!("bgpd's configuration lacks the hook's `{head}...`"))?.into())
     }
 
-    /// Fails if the hook is not whole, or if any route could pass a neighbour's route-maps without it.
-    pub fn verify(&self, router: &RouterSettings, neighbors: &[Neighbor]) -> Result<()> {
+    /// Fails if the hook is not whole.
+    pub fn verify(&self, router: &RouterSettings) -> Result<()> {
         self.password(router)?;
         let hook = Config::parse(TEXT);
         for (name, entries) in &hook.route_maps {
@@ -72,50 +73,72 @@ impl Config {
             for_both_families(&format!("neighbor {} route-map ", router.session_source()), "rw-from-sidecar"),
             "our neighbour lacks the route-map rw-from-sidecar"
         );
-
-        for neighbor in neighbors {
-            let name = &neighbor.name;
-            for (family, settings) in neighbor.unicast() {
-                let inbound = settings
-                    .route_map_for_incoming_advertisements
-                    .as_deref()
-                    .map(|map| self.passage(map, "rw-in"));
-                ensure!(
-                    matches!(inbound, Some(Passage::Closed | Passage::Through("rw-in"))),
-                    "the inbound {family} route-map of {name} does not begin with `call rw-in`"
-                );
-                ensure!(
-                    settings.inbound_soft_config_permit,
-                    "{name} lacks `soft-reconfiguration inbound` for {family}, without which BMP shows only withdrawals"
-                );
-                let asn = neighbor.remote_as.filter(|asn| *asn != Asn::ZERO);
-                let fits = match settings
-                    .route_map_for_outgoing_advertisements
-                    .as_deref()
-                    .map(|map| self.passage(map, exports::SHARED))
-                {
-                    Some(Passage::Closed) => true,
-                    Some(Passage::Through(map)) => exports::asn_of(map)
-                        .is_some_and(|called| called.is_none() || asn.is_none() || called == asn),
-                    Some(Passage::Open) | None => false,
-                };
-                ensure!(
-                    fits,
-                    "the outbound {family} route-map of {name} does not begin with `call {}`",
-                    exports::name(asn)
-                );
-            }
-        }
         Ok(())
     }
 
-    /// Warnings about outbound route-maps that test where a route came from.
+    /// The neighbours whose routes could pass without the hook, or are not shown as they were sent.
+    pub fn import_gaps(&self, neighbors: &[Neighbor]) -> Vec<String> {
+        let mut gaps = Vec::new();
+        for neighbor in neighbors {
+            let name = &neighbor.name;
+            for (family, settings) in neighbor.unicast() {
+                let inbound = settings.route_map_for_incoming_advertisements.as_deref();
+                if !matches!(
+                    inbound.map(|map| self.passage(map, "rw-in")),
+                    Some(Passage::Closed | Passage::Through("rw-in"))
+                ) {
+                    gaps.push(format!(
+                        "the inbound {family} route-map of {name} does not begin with `call rw-in`"
+                    ));
+                }
+                if !settings.inbound_soft_config_permit {
+                    gaps.push(format!(
+                        "{name} lacks `soft-reconfiguration inbound` for {family}, without which BMP shows only withdrawals"
+                    ));
+                }
+            }
+        }
+        gaps
+    }
+
+    /// The neighbours that a route of ours could reach without the hook.
+    pub fn export_gaps(&self, neighbors: &[Neighbor]) -> Vec<String> {
+        let mut gaps = Vec::new();
+        for neighbor in neighbors {
+            let (name, asn) = (&neighbor.name, neighbor.remote_as.filter(|asn| *asn != Asn::ZERO));
+            let fits = |map: &str| match self.passage(map, exports::SHARED) {
+                Passage::Closed => true,
+                Passage::Through(map) => exports::asn_of(map)
+                    .is_some_and(|called| called.is_none() || asn.is_none() || called == asn),
+                Passage::Open => false,
+            };
+            let outbound = |settings: &AddressFamily| settings.route_map_for_outgoing_advertisements.clone();
+            let labelled = neighbor.labelled().map(|settings| ("labelled", settings));
+            let maps =
+                neighbor.unicast().chain(labelled).map(|(family, settings)| (family, outbound(settings)));
+            // Routes that an aggregate suppresses pass this map in place of the usual one.
+            let unsuppressing =
+                neighbor.options(self, "unsuppress-map ").map(|map| ("unsuppress", Some(map.into())));
+            for (family, _) in maps.chain(unsuppressing).filter(|(_, map)| !map.as_deref().is_some_and(fits))
+            {
+                let wanted = exports::name(asn);
+                gaps.push(format!(
+                    "the outbound {family} route-map of {name} does not begin with `call {wanted}`"
+                ));
+            }
+        }
+        gaps
+    }
+
+    /// Warnings about route-maps that test something in which a copy differs from its source.
     pub fn warnings(&self, neighbors: &[Neighbor]) -> Vec<String> {
         let families = neighbors.iter().flat_map(Neighbor::unicast);
         let maps: BTreeSet<&str> = families
             .filter_map(|(_, settings)| settings.route_map_for_outgoing_advertisements.as_deref())
+            .chain(self.router_lines("table-map "))
             .collect();
         let called = maps.iter().flat_map(|map| self.entries(map)).filter_map(|entry| entry.call());
+        let called = called.filter(|map| !map.starts_with("rw-"));
         let tests = [
             "match peer",
             "match src-peer",
@@ -123,16 +146,13 @@ impl Config {
             "match ip route-source",
             "match ip next-hop",
             "match ipv6 next-hop",
+            "match tag",
         ];
         let warning = |map: &str| {
-            let line = self
-                .entries(map)
-                .iter()
-                .flat_map(|entry| &entry.lines)
-                .find(|line| tests.iter().any(|test| line.starts_with(test)))?;
-            Some(format!(
-                "the outbound route-map {map} has `{line}`, which treats routewarden's routes differently"
-            ))
+            let line = self.entries(map).iter().flat_map(|entry| &entry.lines).find(|line| {
+                tests.iter().any(|test| line.starts_with(test)) && !line.ends_with(" 4200021079")
+            })?;
+            Some(format!("the route-map {map} has `{line}`, which treats routewarden's routes differently"))
         };
         maps.iter().copied().chain(called).collect::<BTreeSet<_>>().into_iter().filter_map(warning).collect()
     }

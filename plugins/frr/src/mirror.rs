@@ -33,12 +33,11 @@ pub fn is_on(config: &Config) -> Option<bool> {
 }
 
 pub async fn set(vty: &mut Vty, config: &Config, on: bool) -> Result<()> {
-    let Some(asn) = config.asn.filter(|_| is_on(config) == Some(!on)) else { return Ok(()) };
-    let lines = [
-        format!("router bgp {}", asn.0),
-        TARGET.into(),
-        if on { "bmp mirror" } else { "no bmp mirror" }.into(),
-    ];
+    if is_on(config) != Some(!on) {
+        return Ok(());
+    }
+    let lines =
+        [config.heading.clone(), TARGET.into(), if on { "bmp mirror" } else { "no bmp mirror" }.into()];
     vty.configure(&lines).await?.map_err(|refusal| anyhow!(refusal))
 }
 
@@ -49,15 +48,15 @@ pub async fn poll(feed: SharedFeed, mut vty: Vty, notices: Sender<Notice>) -> Re
         for batch in denied.chunks(BATCH) {
             let asked = Instant::now();
             let mut gone = Vec::new();
-            for &(address, prefix) in batch {
-                let family = family_word(prefix.family());
-                let query = format!("show bgp {family} unicast neighbors {address} received-routes {prefix}");
-                gone.extend(
-                    vty.ask(&query)
-                        .await?
-                        .is_ok_and(|text| text.contains(ABSENT))
-                        .then_some((address, prefix)),
-                );
+            for &(session, prefix) in batch {
+                let (family, names) = (family_word(prefix.family()), feed.lock().sessions.names(session));
+                let mut is_gone = !names.is_empty();
+                for name in names {
+                    let query =
+                        format!("show bgp {family} unicast neighbors {name} received-routes {prefix}");
+                    is_gone &= vty.ask(&query).await?.is_ok_and(|text| text.contains(ABSENT));
+                }
+                gone.extend(is_gone.then_some((session, prefix)));
             }
             let rest = LONGEST_REST.min(asked.elapsed() * REST_PER_WORK);
             if !gone.is_empty() {

@@ -1,12 +1,15 @@
 //! bgpd's neighbours, with what they inherit from peer groups filled in.
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr},
+};
 
 use anyhow::Result;
-use routewarden_core::Asn;
+use routewarden_core::{Asn, Session};
 use serde::Deserialize;
 
-use crate::vty::Vty;
+use crate::{config::Config, notation::deserialize_asn, vty::Vty};
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -16,8 +19,12 @@ pub struct Neighbor {
     pub name: String,
     bgp_neighbor_addr: Option<String>,
     /// AS0 while a session with `remote-as external` is down.
+    #[serde(default, deserialize_with = "deserialize_asn")]
     pub remote_as: Option<Asn>,
+    #[serde(default, deserialize_with = "deserialize_asn")]
     pub local_as: Option<Asn>,
+    remote_router_id: Option<Ipv4Addr>,
+    peer_group: Option<String>,
     #[serde(default)]
     pub bgp_state: String,
     #[serde(default)]
@@ -36,11 +43,45 @@ pub struct AddressFamily {
     pub inbound_soft_config_permit: bool,
     #[serde(default)]
     pub route_reflector_client: bool,
+    #[serde(default)]
+    pub accepted_prefix_counter: usize,
 }
 
 impl Neighbor {
     pub fn address(&self) -> Option<IpAddr> {
         self.bgp_neighbor_addr.as_deref().unwrap_or(&self.name).parse().ok()
+    }
+
+    /// Its address is unspecified while an unnumbered neighbour has not been heard of.
+    pub fn session(&self, config: &Config) -> Session {
+        let (asn, local_asn) = (self.remote_as.unwrap_or(Asn::ZERO), self.local_as.unwrap_or(Asn::ZERO));
+        let interface = match self.name.parse::<IpAddr>() {
+            Ok(_) => self.options(config, "interface ").next(),
+            Err(_) => Some(&*self.name),
+        };
+        Session {
+            interface: interface.and_then(|name| name.parse().ok()),
+            router_id: self.remote_router_id.map_or(0, Ipv4Addr::to_bits),
+            member: config.is_member(asn),
+            ..Session::new(self.address().unwrap_or(Ipv4Addr::UNSPECIFIED.into()), asn, local_asn)
+        }
+    }
+
+    /// The rest of each of its lines, and its peer group's, that begins with `head`.
+    pub fn options<'a>(&'a self, config: &'a Config, head: &'a str) -> impl Iterator<Item = &'a str> {
+        config.router_lines("neighbor ").filter_map(move |line| {
+            let (name, option) = line.split_once(' ')?;
+            option
+                .strip_prefix(head)
+                .filter(|_| name == self.name || Some(name) == self.peer_group.as_deref())
+        })
+    }
+
+    /// The labelled families that it is active in. They are fed from the unicast table.
+    pub fn labelled(&self) -> impl Iterator<Item = &AddressFamily> {
+        ["ipv4LabeledUnicast", "ipv6LabeledUnicast"]
+            .into_iter()
+            .filter_map(|key| self.address_family_info.get(key))
     }
 
     pub fn is_established(&self) -> bool {

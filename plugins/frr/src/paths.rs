@@ -4,13 +4,15 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use routewarden_core::{Attributes, Family, Marks, Prefix};
+use routewarden_speaker::Place;
 use serde_json::Value;
 
-use crate::vty::Vty;
+use crate::{notation, vty::Vty};
 
 #[derive(Clone, PartialEq)]
 pub struct Path {
-    pub neighbor: IpAddr,
+    /// The name of its neighbour: an address, or the interface of an unnumbered one.
+    pub neighbor: String,
     pub best: bool,
     /// Its weight and LOCAL_PREF, which no setting overrules.
     merit: (u32, u32),
@@ -40,6 +42,28 @@ pub async fn is_left_undone(vty: &mut Vty, prefix: Prefix) -> Result<bool> {
     let is_removed =
         destination["paths"].as_array().into_iter().flatten().any(|path| path["removed"] == true);
     Ok(is_removed || is_selection_due(&parse(&reply)))
+}
+
+/// Where the route from `ourselves` stands, and the names of the neighbours that have been sent
+/// it or, if there is none, bgpd's own choice.
+pub async fn standing(vty: &mut Vty, prefix: Prefix, ourselves: IpAddr) -> Result<(Place, Vec<String>)> {
+    let destination: Value = serde_json::from_str(&ask(vty, prefix).await?).unwrap_or_default();
+    let paths = || destination["paths"].as_array().into_iter().flatten().filter(|path| path["valid"] == true);
+    let sender = |path: &Value| path["peer"]["peerId"].as_str()?.parse::<IpAddr>().ok();
+    let (ours, best) = (
+        paths().find(|path| sender(path) == Some(ourselves)),
+        paths().find(|path| path["bestpath"]["overall"] == true),
+    );
+    let place = match best.and_then(sender) {
+        _ if ours.is_none() => Place::Absent,
+        Some(sender) if sender == ourselves => Place::Best,
+        Some(sender) if sender.is_unspecified() => Place::Yielded,
+        _ => Place::Beaten,
+    };
+    // Each path has a list of its own where ADD-PATH is in use.
+    let lists = ours.or(best).into_iter().chain([&destination]);
+    let names = lists.filter_map(|it| it["advertisedTo"].as_object()).flat_map(|list| list.keys().cloned());
+    Ok((place, names.collect()))
 }
 
 pub fn parse(reply: &str) -> Vec<Path> {
@@ -72,10 +96,11 @@ fn read(path: &Value) -> Option<Path> {
     let marks = named.into_iter().fold(Marks::NONE, |marks, (name, mark)| {
         marks | mark.when(words("community").any(|word| word == name))
     });
-    let next_hop = path["nexthops"][0]["ip"].as_str().and_then(|address| address.parse().ok());
+    let next_hops = path["nexthops"].as_array().into_iter().flatten();
+    let mut next_hops = next_hops.filter_map(|hop| hop["ip"].as_str()?.parse::<IpAddr>().ok());
     let attributes = Attributes {
-        path: path["aspath"]["string"].as_str()?.replace("Local", "").parse().ok()?,
-        next_hop: next_hop.filter(|address| !matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local())),
+        path: notation::path(path["aspath"]["string"].as_str()?)?,
+        next_hop: next_hops.find(|address| !address.is_unspecified()),
         origin: ["IGP", "EGP"].iter().position(|origin| path["origin"] == *origin).unwrap_or(2) as u8,
         med: number("metric"),
         local_pref: number("locPrf"),
@@ -89,7 +114,7 @@ fn read(path: &Value) -> Option<Path> {
         other: Box::default(),
     };
     Some(Path {
-        neighbor: path["peer"]["peerId"].as_str()?.parse().ok()?,
+        neighbor: path["peer"]["interface"].as_str().or(path["peer"]["peerId"].as_str())?.into(),
         merit: (number("weight").unwrap_or(0), attributes.effective_local_pref()),
         best: path["bestpath"]["overall"] == true,
         attributes: (path["valid"] == true).then(|| attributes.marked(marks)),

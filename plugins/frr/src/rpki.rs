@@ -3,13 +3,14 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use routewarden_core::{Asn, Vrp, VrpTable};
+use routewarden_core::{Vrp, VrpTable};
 use routewarden_speaker::rtr::Rtr;
 use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 
 use crate::{
     config::Config,
+    notation,
     vty::{Refusal, Vty},
 };
 
@@ -18,7 +19,7 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// bgpd needs about a tenth of this to store a VRP, if it has a CPU to itself.
 const PATIENCE_PER_VRP: Duration = Duration::from_micros(100);
 const POLL: Duration = Duration::from_millis(25);
-/// Tells our cache from the operator's. The lowest number wins, so one of theirs comes first.
+/// Tells our cache from the operator's.
 const PREFERENCE: &str = " preference 157";
 
 #[derive(Default)]
@@ -33,6 +34,13 @@ pub struct Rpki {
 /// The configuration line of our cache, if bgpd has it.
 pub fn cache_line(config: &Config) -> Option<&String> {
     config.rpki.iter().find(|line| line.starts_with("rpki cache ") && line.ends_with(PREFERENCE))
+}
+
+/// bgpd has one table of VRPs. If the operator fills it or tests it, it is theirs.
+pub fn is_theirs(config: &Config) -> bool {
+    let mut tests = config.their_maps().flat_map(|(_, entries)| entries).flat_map(|entry| &entry.lines);
+    config.rpki.iter().any(|line| line.starts_with("rpki cache ") && !line.ends_with(PREFERENCE))
+        || tests.any(|line| line.starts_with("match rpki "))
 }
 
 impl Rpki {
@@ -118,12 +126,8 @@ async fn has(vty: &mut Vty, vrp: &Vrp) -> Result<Option<bool>> {
         asn: serde_json::Value,
     }
     let reply = vty.ask(&format!("show rpki prefix {} json", vrp.prefix())).await?.unwrap_or_default();
-    // FRR 8 prints an AS number above 2^31 as a negative one.
-    let asn = |record: &Record| {
-        record.asn.as_i64().map(|number| Asn(number as u32)).or_else(|| record.asn.as_str()?.parse().ok())
-    };
     let is_it = |record: &Record| {
-        (record.prefix_len_min, record.prefix_len_max, asn(record))
+        (record.prefix_len_min, record.prefix_len_max, notation::asn_in_json(&record.asn))
             == (vrp.prefix().length(), vrp.max_length(), Some(vrp.asn()))
     };
     Ok(serde_json::from_str::<Covering>(&reply).ok().map(|covering| covering.prefixes.iter().any(is_it)))

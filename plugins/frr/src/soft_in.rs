@@ -6,12 +6,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use routewarden_core::{Family, Prefix};
+use routewarden_core::{Family, Prefix, SessionId};
 use routewarden_speaker::{bmp::Feed, wire::Update};
 
 use crate::{feed::SharedFeed, paths, vty::Vty};
@@ -35,14 +34,14 @@ pub struct SoftIn {
     not_over_before: Option<Instant>,
     /// One is over, and its prefixes are still being cleared.
     mending: bool,
-    expected: BTreeSet<IpAddr>,
+    expected: BTreeSet<SessionId>,
     /// What neighbours have sent meanwhile, and those of their announcements yet to be monitored.
-    changed: BTreeSet<(Prefix, IpAddr)>,
-    unmonitored: BTreeSet<(Prefix, IpAddr)>,
+    changed: BTreeSet<(Prefix, SessionId)>,
+    unmonitored: BTreeSet<(Prefix, SessionId)>,
     /// A reset revisits only the routes that are left, so even its own neighbour's withdrawals are lost.
     withdrawn: BTreeSet<Prefix>,
     /// The neighbours for which routes were monitored that they had not just sent: they were reset.
-    reset: BTreeSet<IpAddr>,
+    reset: BTreeSet<SessionId>,
     /// The number of such routes in this second.
     repeated: usize,
     /// How many were unmonitored a second ago. Some never are monitored.
@@ -54,7 +53,7 @@ pub struct SoftIn {
 }
 
 impl SoftIn {
-    pub fn expect(&mut self, within: Duration, neighbors: impl IntoIterator<Item = IpAddr>) {
+    pub fn expect(&mut self, within: Duration, neighbors: impl IntoIterator<Item = SessionId>) {
         self.expected.extend(neighbors);
         self.not_over_before = self.not_over_before.max(Some(Instant::now() + within));
     }
@@ -75,7 +74,7 @@ impl SoftIn {
         due.map(|(prefix, _)| prefix).take(FEW).collect()
     }
 
-    pub fn note(&mut self, neighbor: IpAddr, feed: Feed, update: &Update) {
+    pub fn note(&mut self, neighbor: SessionId, feed: Feed, update: &Update) {
         for ((prefix, _), route) in update.routes().filter(|_| self.not_over_before.is_some()) {
             let key = (prefix, neighbor);
             match feed {
@@ -95,7 +94,7 @@ impl SoftIn {
 
     /// Without mirroring, a change shows only from a neighbour that is not being reset. Where the
     /// routes are few, any of them is taken for changed.
-    pub fn note_unmirrored(&mut self, neighbor: IpAddr, feed: Feed, update: &Update) {
+    pub fn note_unmirrored(&mut self, neighbor: SessionId, feed: Feed, update: &Update) {
         for ((prefix, _), _) in
             update.routes().filter(|_| self.not_over_before.is_some() && feed == Feed::PostPolicy)
         {
@@ -183,7 +182,7 @@ mod tests {
 
     #[test]
     fn of_many_changes_only_withdrawals_and_those_during_another_neighbours_reset_are_cleared() {
-        let (first, second) = (IpAddr::from([192, 0, 2, 1]), IpAddr::from([192, 0, 2, 2]));
+        let (first, second) = (SessionId(1), SessionId(2));
         let route =
             |number: usize| (format!("10.{}.{}.0/24", number / 256, number % 256).parse().unwrap(), 0);
         let update = |numbers: std::ops::Range<usize>| Update {

@@ -6,18 +6,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
 use routewarden_core::{
-    Asn, Audience, COMMUNITY_ADMINISTRATOR, Event, Family, GuardReach, Injection, LargeCommunity, OnInvalid,
-    Prefix, RouteKey, Session, View,
+    Allowed, AsPath, Asn, Attributes, Audience, COMMUNITY_ADMINISTRATOR, Event, Family, Forwarding,
+    GuardReach, Injection, LargeCommunity, OnInvalid, Policy, Prefix, RouteKey, Scope, SegmentKind, Session,
+    SessionId, Version, View,
 };
 use routewarden_speaker::{
-    About, Change, Configured, Failure, Feed, Guard, Health, Inspection, Notice, Refresh, Refused,
-    RouterSettings, Speaker,
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit, Notice,
+    PeerKey, Refresh, Refused, RouterSettings, Speaker, Standing,
     bgp::{self, BgpSession, Peering},
-    bmp::{Quirks, Station},
-    kernel::Kernel,
+    bmp::{self, Quirks, Station},
+    kernel::{self, Kernel},
     opposite_of_role, spawn_reader, tags,
 };
 use tokio::{sync::mpsc::Sender, task::JoinSet, time::timeout};
@@ -26,7 +27,9 @@ use crate::{
     config::Config,
     exports::{Export, community_text},
     feed::{self, SharedFeed},
-    guard, hook,
+    guard::{self, Dialect},
+    hook, limits,
+    links::StandIns,
     looks::Looks,
     mirror,
     neighbors::{self, Neighbor},
@@ -38,9 +41,18 @@ use crate::{
 
 /// bgpd dials the station at least once a second.
 const BMP_PATIENCE: Duration = Duration::from_secs(5);
+/// A dump that pauses for this long has failed.
+const DUMP_PATIENCE: Duration = Duration::from_secs(120);
+const NUDGE: Duration = Duration::from_millis(100);
 /// bgpd filters routes again five seconds after a route-map has changed.
 const ROUTE_MAP_DELAY: Duration = Duration::from_secs(7);
 const LOCAL_PREF_LIST: &str = "rw-local-pref-";
+
+struct Installed {
+    name: String,
+    origins: bool,
+    dialect: Dialect,
+}
 
 pub struct Connection {
     settings: RouterSettings,
@@ -48,14 +60,17 @@ pub struct Connection {
     about: About,
     config: Config,
     neighbors: Vec<Neighbor>,
-    /// The guard that was last asked for, and the name of the one that bgpd has from us.
+    /// The guard that was last asked for, and the one that bgpd has from us.
     guard: Option<Guard>,
-    installed: Option<String>,
+    installed: Option<Installed>,
     /// The name of a guard that bgpd would not take.
     refused: Option<Refused<String>>,
     rpki: Rpki,
     feed: SharedFeed,
     looks: Looks,
+    /// The routes that bgpd counts as accepted, although their next hops do not resolve.
+    unresolved: BTreeSet<(Prefix, SessionId)>,
+    stand_ins: StandIns,
     notices: Option<Sender<Notice>>,
     session: Option<BgpSession>,
     kernel: Option<Kernel>,
@@ -71,8 +86,8 @@ impl Connection {
         let neighbors = neighbors::list(&mut vty, settings.session_source()).await?;
         let about = About {
             version,
-            asn,
-            guard: GuardReach::Everything,
+            asn: config.confederation().unwrap_or(asn),
+            member_asn: config.confederation().map(|_| asn),
             // Without this, the paths that share the load come from one neighbour.
             multipath: config.router_lines("bgp bestpath as-path multipath-relax").next().is_some(),
             refreshes_itself: false,
@@ -91,6 +106,8 @@ impl Connection {
             refused: None,
             rpki: Rpki::default(),
             looks: Looks::default(),
+            unresolved: BTreeSet::new(),
+            stand_ins: StandIns::default(),
             notices: None,
             session: None,
             kernel: settings.kernel.then(Kernel::open).transpose()?,
@@ -104,15 +121,28 @@ impl Connection {
         Ok(())
     }
 
-    /// Fails if the hook is not in place. Otherwise gives the edits that its export maps need.
-    fn verify(&self) -> Result<Vec<String>> {
-        self.config.verify(&self.settings, &self.neighbors)?;
-        let exports = self
-            .guard
-            .as_ref()
-            .map(|guard| Export::called(&self.config, guard, &self.neighbors))
-            .transpose()?;
-        Ok(exports.iter().flatten().flat_map(|export| export.edits(&self.config)).collect())
+    /// The export maps that neighbours call, and those neighbours that call the wrong one.
+    fn exports(&self) -> (Vec<Export>, Vec<String>) {
+        let entries = self.guard.as_ref().map_or(&self.settings.neighbors, |guard| &guard.neighbors);
+        Export::called(&self.config, &self.neighbors, self.config.asn.unwrap_or(self.about.asn), entries)
+    }
+
+    /// The edits that the export maps need, while there is a guard.
+    fn export_edits(&self) -> Vec<String> {
+        let exports = self.exports().0.into_iter().filter(|_| self.guard.is_some());
+        exports.flat_map(|export| export.edits(&self.config)).collect()
+    }
+
+    /// Why no route of ours may be heard of, if so.
+    fn ways_round(&self) -> Vec<String> {
+        [self.config.export_gaps(&self.neighbors), self.exports().1].concat()
+    }
+
+    fn has_links(&self) -> bool {
+        self.neighbors.iter().any(|neighbor| {
+            let session = neighbor.session(&self.config);
+            !session.is_interior() && (session.link().is_some() || session.address.is_unspecified())
+        })
     }
 
     /// bgpd refuses a session to 127.0.0.1, so it takes another address of this host. The router id
@@ -171,25 +201,71 @@ impl Connection {
         Ok(())
     }
 
+    /// Reads BMP's first table. Its end is marked for each family of some session, and ours has both.
+    async fn read_dump(
+        &mut self,
+        bmp: &mut bmp::Connection,
+        sink: &mut (dyn FnMut(Event) + Send),
+    ) -> Result<()> {
+        let session = self.session.as_ref().context("there is no BGP session")?;
+        let (families, nudge, mut heard) =
+            (BTreeSet::from_iter(session.families()), session.nudger(), Instant::now());
+        while !self.feed.lock().dumped.is_superset(&families) {
+            match timeout(NUDGE, bmp.next()).await {
+                Ok(reports) => {
+                    self.feed.lock().read(reports?)?.into_iter().for_each(&mut *sink);
+                    heard = Instant::now();
+                }
+                Err(_) => nudge(),
+            }
+            ensure!(heard.elapsed() < DUMP_PATIENCE, "bgpd does not end its BMP dump of {families:?}");
+        }
+        Ok(())
+    }
+
     fn introduce_neighbors(&self) -> Vec<Event> {
-        let session = |neighbor: &Neighbor| {
-            Some(Session {
-                address: neighbor.address()?,
-                asn: neighbor.remote_as?,
-                local_asn: neighbor.local_as?,
-                router_id: 0,
-            })
-        };
-        self.neighbors
-            .iter()
-            .filter_map(session)
-            .filter_map(|session| self.feed.lock().introduce(session))
-            .collect()
+        self.feed.lock().sessions.introduce(&self.config, &self.neighbors)
+    }
+
+    fn route(&self, prefix: Prefix, injection: &Injection) -> Result<Attributes> {
+        // Such an aggregate takes on the paths and the communities of all the routes in it.
+        for line in self.config.router_lines("aggregate-address ").filter(|line| line.contains(" as-set")) {
+            let aggregate = line.split(' ').next().and_then(|word| word.parse::<Prefix>().ok());
+            ensure!(
+                !aggregate.is_some_and(|it| it.covers(prefix)),
+                "it would change `aggregate-address {line}`"
+            );
+        }
+        let mut route =
+            bgp::session_route(prefix.family(), injection, self.about.asn, &self.source_tags(injection));
+        if let Forwarding::OnLink(link) = injection.forwarding {
+            route.next_hop = Some(self.stand_ins.address(link).context("`kernel` is false")?);
+        }
+        // An eBGP session carries neither LOCAL_PREF nor confederation segments.
+        let outside = route.path.segments().filter(|(kind, _)| !is_confederation(*kind));
+        let path = AsPath::from_segments(outside.map(|(kind, members)| (kind, members.iter().copied())));
+        Ok(Attributes { local_pref: None, path, ..route })
+    }
+
+    /// Edits the route-maps that neighbours will hear these changes through. Returns what bgpd refused.
+    async fn prepare_exports(&mut self, changes: &[Change]) -> Result<Option<String>> {
+        self.read_config().await?;
+        let fault = self.config.verify(&self.settings).err().map(|fault| format!("{fault:#}"));
+        if let Some(fault) = fault.or(self.ways_round().pop()) {
+            return Ok(Some(fault));
+        }
+        let mut edits = [self.export_edits(), self.local_pref_edits(changes)].concat();
+        let mut heard = changes.iter().flat_map(|(_, it)| it).filter(|it| it.audience != Audience::Nobody);
+        if heard.any(|injection| matches!(injection.forwarding, Forwarding::OnLink(_))) {
+            edits.extend(self.exports().0.iter().flat_map(|export| export.on_link_edits(&self.config)));
+        }
+        Ok(self.vty.configure(&edits).await?.err())
     }
 
     /// The tags that make a route go where its source would, with its source's LOCAL_PREF.
     fn source_tags(&self, injection: &Injection) -> Vec<LargeCommunity> {
-        let source = injection.source.and_then(|key| self.feed.lock().session(key.session));
+        let source =
+            injection.source.and_then(|key| self.feed.lock().sessions.get(key.session)).map(|it| it.session);
         let reflects = self
             .neighbors
             .iter()
@@ -197,10 +273,14 @@ impl Connection {
             .any(|(_, settings)| settings.route_reflector_client);
         let unreflected = source.is_some_and(|source| source.is_internal()) && !reflects;
         let external = source.filter(|source| !source.is_internal()).map(|source| tags::except(source.asn));
+        // The copy loses its confederation segments, by which those members would have refused it.
+        let segments = injection.attributes.iter().flat_map(|route| route.path.segments());
+        let members = segments.filter(|(kind, _)| is_confederation(*kind)).flat_map(|(_, members)| members);
         unreflected
             .then_some(tags::REFLECTED)
             .into_iter()
             .chain(external)
+            .chain(members.copied().map(tags::except))
             .chain(local_pref(injection).map(tags::local_pref))
             .collect()
     }
@@ -255,12 +335,12 @@ impl Connection {
         guard: &Guard,
         compiled: &guard::Compiled,
     ) -> Result<Result<(), Refusal>> {
-        let rejecting = guard.policy.on_invalid == OnInvalid::Reject;
+        let rejecting = compiled.origins;
         let cache = rejecting
             .then(|| guard.rtr.as_ref().context("the RTR server is not running"))
             .transpose()?
             .map(|rtr| rtr.address());
-        let export_edits = self.verify().unwrap_or_default();
+        let export_edits = self.export_edits();
         let outcome = match self
             .vty
             .configure(&export_edits)
@@ -283,10 +363,9 @@ impl Connection {
                     self.rpki.wait(&mut self.vty).await?;
                 }
                 if guard::in_force(&self.config) != Some(&compiled.name) {
-                    self.feed
-                        .lock()
-                        .soft_in
-                        .expect(ROUTE_MAP_DELAY, self.neighbors.iter().filter_map(Neighbor::address));
+                    let mut feed = self.feed.lock();
+                    let all = feed.sessions.all();
+                    feed.soft_in.expect(ROUTE_MAP_DELAY, all);
                 }
                 guard::install(&mut self.vty, &self.config, Some(compiled)).await?
             }
@@ -294,6 +373,10 @@ impl Connection {
         };
         Ok(outcome)
     }
+}
+
+fn is_confederation(kind: SegmentKind) -> bool {
+    matches!(kind, SegmentKind::ConfedSequence | SegmentKind::ConfedSet)
 }
 
 /// The LOCAL_PREF that iBGP neighbours must get with a copy.
@@ -312,12 +395,16 @@ impl Speaker for Connection {
     }
 
     fn configured(&self) -> Vec<Configured> {
-        let all = self.neighbors.iter().map(|neighbor| Configured {
-            asn: neighbor.remote_as.unwrap_or(Asn::ZERO),
-            address: neighbor.address(),
-            relationship: opposite_of_role(&neighbor.local_role),
-        });
-        all.filter(|neighbor| neighbor.asn != self.about.asn).collect()
+        let all = self.neighbors.iter().map(|neighbor| (neighbor, neighbor.session(&self.config)));
+        let external = all.filter(|(_, session)| !session.is_interior());
+        external.map(|(it, session)| Configured::new(&session, opposite_of_role(&it.local_role))).collect()
+    }
+
+    fn lacks(&self) -> Option<Lack> {
+        (self.kernel.is_some() && self.has_links() && !kernel::may_change_routes()).then(|| Lack {
+            what: "CAP_NET_ADMIN, to take a detour by a link-local neighbour".into(),
+            fix: "run it by its systemd unit, which grants that".into(),
+        })
     }
 
     async fn check(&mut self) -> Result<Health> {
@@ -329,22 +416,80 @@ impl Speaker for Connection {
         if let Some(place) = self.notices.as_ref().and_then(|notices| notices.try_reserve().ok()) {
             place.send(Notice::Events(self.introduce_neighbors()));
         }
-        let edits = match self.verify() {
-            Ok(edits) => edits,
-            Err(fault) => return Ok(Health::HookMissing(format!("{fault:#}"))),
-        };
-        let needs_cache =
-            self.guard.as_ref().is_some_and(|guard| guard.policy.on_invalid == OnInvalid::Reject);
-        let lost = self.installed.as_deref().is_some_and(|name| {
-            guard::in_force(&self.config) != Some(name)
-                || (needs_cache && rpki::cache_line(&self.config).is_none())
+        if let Err(fault) = self.config.verify(&self.settings) {
+            return Ok(Health::HookMissing(format!("{fault:#}")));
+        }
+        let lost = self.installed.as_ref().is_some_and(|installed| {
+            guard::in_force(&self.config) != Some(&installed.name)
+                || (installed.origins && rpki::cache_line(&self.config).is_none())
+                || installed.dialect != Dialect::of(&self.config)
         });
         Ok(match &self.refused {
             Some(refused) => refused.health(),
             None if lost => Health::GuardLost,
-            None if !edits.is_empty() => Health::NeighborsChanged,
+            None if !self.export_edits().is_empty() => Health::NeighborsChanged,
             None => Health::Good,
         })
+    }
+
+    fn footing(&self) -> Footing {
+        let origins = self.installed.as_ref().is_some_and(|installed| installed.origins);
+        Footing {
+            guard: GuardReach { lengths: origins, origins, paths: self.installed.is_some() },
+            allowed: Allowed {
+                scope: if self.ways_round().is_empty() { Scope::Announcements } else { Scope::Silent },
+                marking: self.config.warnings(&self.neighbors).is_empty(),
+                link_local: self.kernel.is_some(),
+            },
+            gaps: [self.config.import_gaps(&self.neighbors), self.config.export_gaps(&self.neighbors)]
+                .concat(),
+            waiting: None,
+            revision: self.config.revision(),
+        }
+    }
+
+    async fn limits(&mut self, policy: &Policy) -> Result<Vec<Limit>> {
+        let rejects = policy.on_invalid == OnInvalid::Reject;
+        let mut limits =
+            limits::of_configuration(&self.config, &self.neighbors, &self.about.version, rejects);
+        limits.extend(self.exports().1.into_iter().map(|misfit| Limit {
+            fails: policy.rovpp.version >= Version::V2 || rpki::is_theirs(&self.config),
+            ..Limit::warning(
+                format!("{misfit}, so no copy or announcement is made"),
+                "give it a map that calls that one",
+            )
+        }));
+        if self.kernel.is_none() && self.has_links() {
+            let what = "with `kernel = false` there is no detour by a link-local neighbour";
+            limits.push(Limit::failure(what, "run a sidecar on the router's own host"));
+        }
+        limits
+            .extend(limits::leaked_statics(&mut self.vty, self.settings.socket(vty::DEFAULT_SOCKET)?).await?);
+        Ok(limits)
+    }
+
+    async fn counts(&mut self) -> Result<Option<Vec<Count>>> {
+        let (feed, mut counts) = (self.feed.lock(), std::collections::BTreeMap::new());
+        for neighbor in self.neighbors.iter().filter(|neighbor| neighbor.is_established()) {
+            let id = feed.sessions.named(&neighbor.name);
+            let counted: usize = neighbor.unicast().map(|(_, family)| family.accepted_prefix_counter).sum();
+            let accepted =
+                counted.saturating_sub(self.unresolved.iter().filter(|it| Some(it.1) == id).count());
+            // Neighbours that BMP cannot tell apart count once.
+            counts
+                .insert(id, Count { session: neighbor.session(&self.config), sent: 0, accepted, refused: 0 });
+        }
+        Ok((!feed.soft_in.is_under_way()).then(|| counts.into_values().collect()))
+    }
+
+    async fn standing(&mut self, prefix: Prefix, _: bool) -> Result<Option<Standing>> {
+        if self.feed.lock().soft_in.is_under_way() {
+            return Ok(None);
+        }
+        let (place, hearers) = paths::standing(&mut self.vty, prefix, self.settings.session_source()).await?;
+        let up = self.neighbors.iter().filter(|neighbor| neighbor.is_established());
+        let neighbors = up.map(|it| (it.session(&self.config), hearers.contains(&it.name))).collect();
+        Ok(Some(Standing { neighbors, lags: true, ..Standing::new(place) }))
     }
 
     async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed> {
@@ -353,32 +498,18 @@ impl Speaker for Connection {
             sink(kernel.watch_underlay(sender.clone()).await?);
         }
         self.config.password(&self.settings)?;
+        self.open_session(&sender, sink).await?;
         mirror::set(&mut self.vty, &self.config, mirror::is_safe(&self.about.version)).await?;
         let address = hook::bmp_address(&self.settings);
         let router = self.settings.session.filter(|_| !address.ip().is_loopback()).unwrap_or(address).ip();
         let station = Station::bind(address, router).await?;
-        let users = [0, self.vty.owner];
-        let accepted = timeout(
-            BMP_PATIENCE,
-            station.accept(&users, Quirks { no_path_ids: true, prepends: Some(self.about.asn) }),
-        )
-        .await;
+        let (users, quirks) = ([0, self.vty.owner], Quirks { no_path_ids: true, lacks_next_hops: true });
+        let accepted = timeout(BMP_PATIENCE, station.accept(&users, quirks)).await;
         let mut bmp =
             accepted.context("bgpd does not connect to our BMP station: does it run with `-M bmp`?")??;
-
         self.read_config().await?;
-        let active =
-            self.neighbors.iter().filter(|neighbor| neighbor.is_established()).flat_map(Neighbor::unicast);
-        let families: BTreeSet<Family> =
-            active.map(|(word, _)| if word == "ipv4" { Family::Ipv4 } else { Family::Ipv6 }).collect();
-        // The end of a dump is marked only for a family that some session has negotiated.
-        while !self.feed.lock().dumped.is_superset(&families)
-            && let Ok(reports) = timeout(Duration::from_secs(2), bmp.next()).await
-        {
-            self.feed.lock().read(reports?).into_iter().for_each(&mut *sink);
-        }
-        self.open_session(&sender, sink).await?;
         self.introduce_neighbors().into_iter().for_each(&mut *sink);
+        self.read_dump(&mut bmp, sink).await?;
         let nudge = self.session.as_ref().context("there is no BGP session")?.nudger();
         spawn_reader(&mut self.tasks, &sender, feed::forward(bmp, self.feed.clone(), nudge, sender.clone()));
         let vty = Vty::connect(self.settings.socket(vty::DEFAULT_SOCKET)?).await?;
@@ -399,10 +530,14 @@ impl Speaker for Connection {
             return self.remove_guard().await?.map_err(|refusal| anyhow!(refusal));
         };
         self.rpki.expect(guard.tables.guard_vrps());
-        let compiled = guard::compile(guard);
+        let dialect = Dialect::of(&self.config);
+        let compiled = guard::compile(guard, &dialect);
         if self.refused.as_ref().is_none_or(|refused| !refused.holds_back(&compiled.name)) {
             match self.install_guard(guard, &compiled).await? {
-                Ok(()) => (self.installed, self.refused) = (Some(compiled.name), None),
+                Ok(()) => {
+                    let installed = Installed { name: compiled.name, origins: compiled.origins, dialect };
+                    (self.installed, self.refused) = (Some(installed), None)
+                }
                 Err(refusal) => self.refused = Some(Refused::new(compiled.name, refusal)),
             }
         }
@@ -411,6 +546,9 @@ impl Speaker for Connection {
 
     async fn close(&mut self) -> Result<()> {
         self.read_config().await?;
+        if let Some(kernel) = self.kernel.as_ref().filter(|_| self.has_links()) {
+            StandIns::remove_all(kernel).await?;
+        }
         mirror::set(&mut self.vty, &self.config, false).await
     }
 
@@ -420,40 +558,38 @@ impl Speaker for Connection {
 
     async fn apply(&mut self, changes: &[Change]) -> Result<Vec<Failure>> {
         // The others carry NO_ADVERTISE, which holds even without the hook.
-        if changes
-            .iter()
-            .filter_map(|(_, injection)| injection.as_ref())
-            .any(|injection| injection.audience != Audience::Nobody)
+        if changes.iter().flat_map(|(_, it)| it).any(|injection| injection.audience != Audience::Nobody)
+            && let Some(fault) = self.prepare_exports(changes).await?
         {
-            self.read_config().await?;
-            let fault = match self.verify() {
-                Ok(edits) => {
-                    self.vty.configure(&[edits, self.local_pref_edits(changes)].concat()).await?.err()
-                }
-                Err(fault) => Some(format!("{fault:#}")),
-            };
-            if let Some(fault) = fault {
-                return Ok(Failure::of_all(changes, &fault));
+            return Ok(Failure::of_all(changes, &fault));
+        }
+        let mut failures = Vec::new();
+        for (prefix, injection) in changes {
+            self.stand_ins.release(*prefix);
+            if let (Some(Forwarding::OnLink(link)), Some(kernel)) =
+                (injection.as_ref().map(|it| it.forwarding), &self.kernel)
+                && let Err(error) = self.stand_ins.provide(kernel, *prefix, link).await
+            {
+                failures.push(Failure { prefix: *prefix, cause: format!("{error:#}") });
             }
         }
-        let route = |prefix: &Prefix, injection| {
-            let route =
-                bgp::session_route(prefix.family(), injection, self.about.asn, &self.source_tags(injection));
-            routewarden_core::Attributes { local_pref: None, ..route }
-        };
-        let routes: Vec<_> = changes
-            .iter()
-            .map(|(prefix, injection)| {
-                (*prefix, injection.as_ref().map(|injection| route(prefix, injection)))
-            })
-            .collect();
+        let (routes, unmade) = bgp::routes_for(changes, |prefix, injection| self.route(prefix, injection));
+        failures.extend(unmade);
         self.feed.lock().soft_in.note_ours(changes.iter().map(|(prefix, _)| *prefix));
-        self.session.as_mut().context("there is no BGP session")?.announce(routes).await
+        failures.extend(self.session.as_mut().context("there is no BGP session")?.announce(routes).await?);
+        if let Some(kernel) = &self.kernel {
+            self.stand_ins.remove_unused(kernel).await?;
+        }
+        Ok(failures)
     }
 
     /// BMP leaves out LOCAL_PREF for eBGP neighbours. bgpd names only its best route.
     async fn inspect(&mut self, prefixes: &[Prefix]) -> Result<Inspection> {
         let mut inspection = Inspection::default();
+        if self.feed.lock().sessions.lacks_interface() {
+            self.read_config().await?;
+            inspection.events = self.introduce_neighbors();
+        }
         for &prefix in prefixes {
             let mut paths = paths::show(&mut self.vty, prefix).await?;
             // Of a neighbour's several paths, BMP shows one. Here it is the best that resolves.
@@ -464,19 +600,26 @@ impl Speaker for Connection {
                 feed.doubt(prefix, pause);
             }
             let due = paths::is_selection_due(&paths);
+            self.unresolved
+                .extract_if((prefix, SessionId(0))..=(prefix, SessionId(u32::MAX)), |_| true)
+                .for_each(drop);
             for path in paths {
-                let Some(session) = feed.id_if_up(path.neighbor).filter(|session| seen.insert(*session))
+                let known =
+                    feed.sessions.named(&path.neighbor).and_then(|id| Some((id, feed.sessions.get(id)?)));
+                // bgpd goes on showing a neighbour's routes for a moment after it has reported it down.
+                let Some((session, known)) = known.filter(|(id, known)| known.is_up && seen.insert(*id))
                 else {
                     continue;
                 };
                 let key = RouteKey { session, path_id: 0 };
                 order.extend((path.best && !due).then_some(key));
                 // The feed's event for the session may still be on its way.
-                inspection.events.extend(feed.session(session).map(|known| Event::Session(session, known)));
+                inspection.events.push(Event::Session(session, known.session));
                 inspection.events.push(match path.attributes {
                     Some(attributes) => Event::Held { prefix, key, attributes },
                     None => {
                         feed.doubt(prefix, Duration::from_secs(1));
+                        self.unresolved.insert((prefix, session));
                         Event::Route { view: View::Imported, prefix, key, attributes: None }
                     }
                 });
@@ -487,15 +630,21 @@ impl Speaker for Connection {
     }
 
     /// FRR 10 does not validate its routes again when VRPs change, and 8.4 does not restore one.
-    async fn refresh(&mut self, neighbor: IpAddr) -> Result<Refresh> {
+    async fn refresh(&mut self, neighbor: &Session) -> Result<Refresh> {
         let guarding = rpki::cache_line(&self.config).is_some();
         let caught_up = !guarding || self.rpki.wait(&mut self.vty).await?;
-        self.feed.lock().soft_in.expect(Duration::from_secs(1), [neighbor]);
+        let Some(id) = self.feed.lock().sessions.id(PeerKey::of(neighbor)) else { return Ok(Refresh::Done) };
+        self.feed.lock().soft_in.expect(Duration::from_secs(1), [id]);
+        let names = self.feed.lock().sessions.names(id);
         for known in
-            self.neighbors.iter().filter(|known| known.is_established() && known.address() == Some(neighbor))
+            self.neighbors.iter().filter(|known| known.is_established() && names.contains(&known.name))
         {
             for (family, _) in known.unicast() {
-                _ = self.vty.ask(&format!("clear bgp {family} unicast {} soft in", known.name)).await?;
+                // Some refusals come with the status of a success.
+                match self.vty.ask(&format!("clear bgp {family} unicast {} soft in", known.name)).await? {
+                    Ok(reply) if !reply.starts_with('%') => {}
+                    Ok(refusal) | Err(refusal) => return Ok(Refresh::Withheld(refusal.trim().into())),
+                }
             }
         }
         Ok(if caught_up {

@@ -112,8 +112,7 @@ impl Announcer {
         changes: &[Change],
     ) -> Result<BTreeSet<Prefix>> {
         let meshed = router.peers.iter().filter(|peer| peer.session.is_internal() && !peer.reflector_client);
-        let meshed: BTreeSet<_> =
-            meshed.filter_map(|peer| router.registry.id(peer.session.address)).collect();
+        let meshed: BTreeSet<_> = meshed.filter_map(|peer| router.registry.id(peer.key())).collect();
         let is_copy =
             |prefix| matches!(self.standing.get(prefix), Some((_, Audience::Like(_) | Audience::Internal)));
         let withdrawn =

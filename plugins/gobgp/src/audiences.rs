@@ -24,7 +24,7 @@ const REJECT: i32 = 2;
 /// Fills the neighbour sets. Returns whether any route of ours may now reach more neighbours.
 pub async fn fill(api: &Api, guard: Option<&Guard>, peers: &[Peer], export: &Assignment) -> Result<bool> {
     type Test<'a> = &'a (dyn Fn(&Peer, &Neighbor) -> bool + Sync);
-    let internal = |peer: &Peer| peer.session.is_internal();
+    let internal = |peer: &Peer| peer.session.is_interior();
     let trusted = |entry: &Neighbor| guard.is_some_and(|guard| entry.is_trusted(&guard.policy));
     let sets: [(&str, Direction, Test); 7] = [
         ("rw-customers", Direction::In, &|peer, entry| !internal(peer) && entry.is_customer()),
@@ -35,7 +35,7 @@ pub async fn fill(api: &Api, guard: Option<&Guard>, peers: &[Peer], export: &Ass
             !internal(peer) && entry.is_customer() && !entry.default_only
         }),
         ("rw-full-external", Direction::Out, &|peer, entry| !internal(peer) && !entry.default_only),
-        ("rw-reflect-to", Direction::Out, &|peer, _| !internal(peer) || peer.reflector_client),
+        ("rw-reflect-to", Direction::Out, &|peer, _| !peer.session.is_internal() || peer.reflector_client),
     ];
     for extra in Extra::present(export) {
         extra.fill_sets(api, peers).await?;
@@ -44,9 +44,7 @@ pub async fn fill(api: &Api, guard: Option<&Guard>, peers: &[Peer], export: &Ass
     let mut narrowed = BTreeSet::new();
     for (name, direction, test) in sets {
         let belongs = |peer: &Peer| {
-            let entry = |guard: &Guard| {
-                Neighbor::find(&guard.neighbors, peer.session.asn, Some(peer.session.address)).copied()
-            };
+            let entry = |guard: &Guard| Neighbor::of(&guard.neighbors, &peer.session).copied();
             guard.is_some_and(|guard| test(peer, &entry(guard).unwrap_or(Neighbor::UNLISTED)))
         };
         // Two neighbours can have one link-local address. It is then in a set only if both are.

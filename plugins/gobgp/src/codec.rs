@@ -1,6 +1,9 @@
 //! Converts between GoBGP's paths and our prefixes and attributes.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -8,7 +11,7 @@ use prost::Message;
 use routewarden_core::{
     AsPath, Asn, Attributes, COMMUNITY_ADMINISTRATOR, Family, LargeCommunity, Prefix, SegmentKind,
 };
-use routewarden_speaker::tags;
+use routewarden_speaker::{PeerKey, tags};
 
 use crate::api::{
     self, Version,
@@ -38,7 +41,7 @@ const KINDS: [Named; 9] = [
 /// Who put a path in the router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sender {
-    Neighbor(IpAddr),
+    Neighbor(PeerKey),
     Operator,
     Us,
 }
@@ -50,7 +53,14 @@ pub fn address(text: &[u8]) -> Option<IpAddr> {
 
 pub fn sender(path: &pb::Path) -> Sender {
     match address(&path.neighbor_ip).filter(|address| !address.is_unspecified()) {
-        Some(address) => Sender::Neighbor(address),
+        Some(address) => {
+            let router_id = std::str::from_utf8(&path.source_id).ok().and_then(|text| text.parse().ok());
+            Sender::Neighbor(PeerKey::new(
+                address,
+                Asn(path.source_asn),
+                router_id.map_or(0, Ipv4Addr::to_bits),
+            ))
+        }
         None if path.source_asn == OUR_SOURCE => Sender::Us,
         None => Sender::Operator,
     }
@@ -143,7 +153,8 @@ impl Decoder {
                     // One UPDATE can hold routes of two families, and each path gets all its attributes.
                     let reach = pb::MpReach::decode(body)?;
                     if reach.family == path.family {
-                        route.next_hop = reach.next_hops.first().and_then(|text| address(text.as_bytes()));
+                        let mut given = reach.next_hops.iter().filter_map(|text| address(text.as_bytes()));
+                        route.next_hop = given.find(|address| !address.is_unspecified());
                     }
                 }
                 Some(Kind::MpUnreach(_)) => {}
@@ -157,9 +168,8 @@ impl Decoder {
                 None => other.pattrs.push(wrapped.clone()),
             }
         }
-        let link_local = |address: &IpAddr| matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local());
         route.next_hop = (route.next_hop.or_else(|| address(next_hop?.as_bytes())))
-            .filter(|address| !path.is_nexthop_invalid && !address.is_unspecified() && !link_local(address));
+            .filter(|address| !path.is_nexthop_invalid && !address.is_unspecified());
         route.other = other.encode_to_vec().into();
         Ok(route)
     }

@@ -7,7 +7,11 @@ use bytes::Bytes;
 use routewarden_core::{
     AsPath, Asn, Attributes, Audience, Forwarding, Injection, LargeCommunity, Marks, Prefix,
 };
-use routewarden_speaker::{Change, Failure, kernel::Kernel, tags};
+use routewarden_speaker::{
+    Change, Failure,
+    kernel::{Kernel, Way},
+    tags,
+};
 
 use crate::{
     announce::Announcer,
@@ -31,7 +35,8 @@ pub struct Injector {
     pub announcer: Option<Announcer>,
     /// The source ids of our paths for each prefix. A source id is part of a path's identity.
     pub paths: BTreeMap<Prefix, Vec<Bytes>>,
-    pub discards: BTreeSet<Prefix>,
+    /// Our routes in the kernel. Of one from an earlier run, we do not know where it leads.
+    pub in_kernel: BTreeMap<Prefix, Option<Forwarding>>,
     /// The injections that neighbours may hear of.
     exported: BTreeMap<Prefix, Injection>,
     revision: u16,
@@ -70,16 +75,20 @@ impl Router<'_> {
             }
             _ => {}
         }
-        let is_client =
-            |address| self.peers.iter().any(|peer| peer.reflector_client && peer.session.address == address);
+        let is_client = |key| self.peers.iter().any(|peer| peer.reflector_client && peer.key() == key);
         if self
             .source(injection)
-            .is_some_and(|source| source.session.is_internal() && !is_client(source.session.address))
+            .is_some_and(|source| source.session.is_internal() && !is_client(source.key()))
         {
             tags.push(tags::REFLECTED);
         }
         tags
     }
+}
+
+/// gobgpd has no way to tell the kernel of a discard, or of the interface of a next hop.
+fn needs_kernel(injection: &Injection) -> bool {
+    matches!(injection.forwarding, Forwarding::Discard | Forwarding::OnLink(_))
 }
 
 impl Injector {
@@ -88,7 +97,7 @@ impl Injector {
             kernel,
             announcer: None,
             paths: BTreeMap::new(),
-            discards: BTreeSet::new(),
+            in_kernel: BTreeMap::new(),
             exported: BTreeMap::new(),
             revision: 0,
         }
@@ -106,18 +115,22 @@ impl Injector {
         }
         for (prefix, injection) in changes {
             let mut injection = injection.clone();
-            if let Some(discard) =
-                injection.as_mut().filter(|injection| injection.forwarding == Forwarding::Discard)
-                && let Err(error) = self.discard(*prefix).await
+            if let Some(made) = injection.as_mut().filter(|injection| needs_kernel(injection))
+                && let Err(error) = self.put_in_kernel(*prefix, made.forwarding).await
             {
                 failures.push(Failure { prefix: *prefix, cause: format!("{error:#}") });
-                // An announcement would draw traffic that nothing discards.
-                (discard.audience, discard.attributes) = (Audience::Nobody, None);
+                // An announcement would draw traffic that the kernel knows nothing of.
+                (made.audience, made.attributes) = (Audience::Nobody, None);
             }
             match injection.as_ref().filter(|injection| injection.audience != Audience::Nobody) {
                 Some(exported) => self.exported.insert(*prefix, exported.clone()),
                 None => self.exported.remove(prefix),
             };
+            if let Some(made) =
+                injection.as_mut().filter(|made| matches!(made.forwarding, Forwarding::OnLink(_)))
+            {
+                made.forwarding = Forwarding::Underlying;
+            }
             if self.announcer.is_some() {
                 // The API is then left only to withdraw what an earlier run put in by it.
                 announced.push((*prefix, injection.take()));
@@ -136,13 +149,11 @@ impl Injector {
         }
         failures.extend(self.send(router.api, batch).await?);
         for (prefix, injection) in changes {
-            let discarded =
-                injection.as_ref().is_some_and(|injection| injection.forwarding == Forwarding::Discard);
-            if let Some(kernel) =
-                self.kernel.as_ref().filter(|_| !discarded && self.discards.contains(prefix))
-            {
-                match kernel.remove_discard(*prefix).await {
-                    Ok(()) => drop(self.discards.remove(prefix)),
+            let is_stale =
+                !injection.as_ref().is_some_and(needs_kernel) && self.in_kernel.contains_key(prefix);
+            if let Some(kernel) = self.kernel.as_ref().filter(|_| is_stale) {
+                match kernel.remove(*prefix).await {
+                    Ok(()) => drop(self.in_kernel.remove(prefix)),
                     Err(error) => failures.push(Failure { prefix: *prefix, cause: format!("{error:#}") }),
                 }
             }
@@ -158,13 +169,26 @@ impl Injector {
         self.apply(router, &changes).await.map(drop)
     }
 
-    pub async fn discard(&mut self, prefix: Prefix) -> Result<()> {
+    pub async fn put_in_kernel(&mut self, prefix: Prefix, forwarding: Forwarding) -> Result<()> {
         let kernel = self
             .kernel
             .as_ref()
             .ok_or_else(|| anyhow!("gobgpd cannot discard by itself, and `kernel` is false"))?;
-        kernel.add_discard(prefix).await?;
-        self.discards.insert(prefix);
+        let differs = match self.in_kernel.get(&prefix) {
+            Some(Some(old)) => *old != forwarding,
+            Some(None) => {
+                forwarding != Forwarding::Discard || kernel.way(prefix.address()).await? != Way::Discarded
+            }
+            None => false,
+        };
+        if differs {
+            kernel.remove(prefix).await?;
+        }
+        match forwarding {
+            Forwarding::OnLink(link) => kernel.add_on_link(prefix, link).await?,
+            _ => kernel.add_discard(prefix).await?,
+        }
+        self.in_kernel.insert(prefix, Some(forwarding));
         Ok(())
     }
 

@@ -73,8 +73,8 @@ pub async fn run_janitor() -> Result<()> {
 
 pub async fn remove_discards() -> Result<()> {
     let kernel = Kernel::open()?;
-    for prefix in kernel.discards().await? {
-        kernel.remove_discard(prefix).await?;
+    for prefix in kernel.ours().await? {
+        kernel.remove(prefix).await?;
     }
     Ok(())
 }

@@ -7,7 +7,8 @@ use std::{
 };
 
 use anyhow::Result;
-use routewarden_core::{Asn, Session, SessionId};
+use routewarden_core::{Asn, Session, SessionId, is_link_local};
+use routewarden_speaker::PeerKey;
 
 use crate::{
     api::{Api, pb},
@@ -41,10 +42,9 @@ impl Peer {
         let asn = Asn(if state.peer_asn != 0 { state.peer_asn } else { conf.peer_asn });
         Some(Peer {
             session: Session {
-                address,
-                asn,
-                local_asn: Asn(conf.local_asn),
+                interface: state.neighbor_address.split_once('%').and_then(|(_, name)| name.parse().ok()),
                 router_id: state.router_id.parse().map_or(0, Ipv4Addr::to_bits),
+                ..Session::new(address, asn, Asn(conf.local_asn))
             },
             name: state.neighbor_address,
             router_id: state.router_id,
@@ -60,6 +60,10 @@ impl Peer {
         })
     }
 
+    pub fn key(&self) -> PeerKey {
+        PeerKey::of(&self.session)
+    }
+
     /// Every neighbour. gobgpd counts their routes for this, so it is slow with a full table.
     pub async fn list(api: &Api) -> Result<Vec<Peer>> {
         let replies: Vec<pb::ListPeerResponse> = api.list("ListPeer", pb::Empty {}).await?;
@@ -73,45 +77,67 @@ pub struct Registry(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
-    ids: BTreeMap<IpAddr, SessionId>,
+    ids: BTreeMap<PeerKey, SessionId>,
     /// By session number, as the latest peer event left each.
     peers: Vec<Peer>,
-    apart: Vec<IpAddr>,
+    /// As the latest listing left each. The events of GoBGP 3 name no interface.
+    listed: BTreeMap<PeerKey, Peer>,
+    member_asn: Option<Asn>,
     /// The sidecar's own address as a neighbour. Its routes are no input.
     own: Option<IpAddr>,
 }
 
+impl Entries {
+    /// gobgpd speaks as the member AS only within the confederation, and tells of it in no other way.
+    fn completed(&self, peer: &Peer) -> Peer {
+        let listed = self.listed.get(&peer.key()).and_then(|listed| listed.session.interface);
+        let member = Some(peer.session.local_asn) == self.member_asn && !peer.session.is_internal();
+        let session = Session { interface: peer.session.interface.or(listed), member, ..peer.session };
+        Peer { session, ..peer.clone() }
+    }
+}
+
 impl Registry {
-    pub fn new(own: Option<IpAddr>) -> Self {
-        Registry(Arc::new(Mutex::new(Entries { own, ..Entries::default() })))
+    pub fn new(own: Option<IpAddr>, member_asn: Option<Asn>) -> Self {
+        Registry(Arc::new(Mutex::new(Entries { own, member_asn, ..Entries::default() })))
     }
 
     fn lock(&self) -> MutexGuard<'_, Entries> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Records a peer event. Returns the session's number, unless we leave the neighbour alone.
-    pub fn update(&self, peer: &Peer) -> Option<SessionId> {
-        let Entries { ids, peers, apart, own } = &mut *self.lock();
-        if apart.contains(&peer.session.address) || *own == Some(peer.session.address) {
+    /// Records a peer event. Returns the session and its number, unless we leave the neighbour alone.
+    pub fn update(&self, peer: &Peer) -> Option<(SessionId, Session)> {
+        let entries = &mut *self.lock();
+        let peer = &entries.completed(peer);
+        let is_apart = entries.listed.get(&peer.key()).is_some_and(|listed| listed.apart || listed.ours);
+        if is_apart || entries.own == Some(peer.session.address) {
             return None;
         }
-        let id = *ids.entry(peer.session.address).or_insert(SessionId(peers.len() as u32));
-        match peers.get_mut(id.0 as usize) {
+        let id = *entries.ids.entry(peer.key()).or_insert(SessionId(entries.peers.len() as u32));
+        match entries.peers.get_mut(id.0 as usize) {
             Some(known) if peer.established => *known = peer.clone(),
             Some(known) => known.established = false,
-            None => peers.push(peer.clone()),
+            None => entries.peers.push(peer.clone()),
         }
-        Some(id)
+        Some((id, peer.session))
     }
 
-    pub fn note_listing(&self, listed: &[Peer]) {
-        self.lock().apart =
-            listed.iter().filter(|peer| peer.apart || peer.ours).map(|peer| peer.session.address).collect();
+    pub fn note_listing(&self, listed: &mut [Peer]) {
+        let entries = &mut *self.lock();
+        entries.listed = listed.iter().map(|peer| (peer.key(), peer.clone())).collect();
+        listed.iter_mut().for_each(|peer| *peer = entries.completed(peer));
+        entries.peers = entries.peers.iter().map(|peer| entries.completed(peer)).collect();
     }
 
-    pub fn id(&self, address: IpAddr) -> Option<SessionId> {
-        self.lock().ids.get(&address).copied()
+    /// Whether a neighbour has come up that only a new listing can tell the interface of.
+    pub fn lacks_interface(&self) -> bool {
+        let is_vague = |Session { address, interface, .. }| is_link_local(address) && interface.is_none();
+        self.lock().peers.iter().any(|peer| peer.established && is_vague(peer.session))
+    }
+
+    pub fn id(&self, key: PeerKey) -> Option<SessionId> {
+        self.lock().ids.get(&key).copied()
     }
 
     pub fn peer(&self, id: SessionId) -> Option<Peer> {
@@ -119,7 +145,7 @@ impl Registry {
     }
 
     /// The neighbours whose sessions the watches believe to be up.
-    pub fn established(&self) -> Vec<IpAddr> {
-        self.lock().peers.iter().filter(|peer| peer.established).map(|peer| peer.session.address).collect()
+    pub fn established(&self) -> Vec<PeerKey> {
+        self.lock().peers.iter().filter(|peer| peer.established).map(Peer::key).collect()
     }
 }

@@ -39,8 +39,8 @@ pub async fn global(
             let mut entry = Entry::default();
             for path in paths {
                 let key = match codec::sender(&path) {
-                    Sender::Neighbor(address) => {
-                        registry.id(address).map(|session| RouteKey { session, path_id: path.identifier })
+                    Sender::Neighbor(key) => {
+                        registry.id(key).map(|session| RouteKey { session, path_id: path.identifier })
                     }
                     Sender::Operator => {
                         Some(RouteKey::OWN).filter(|own| entry.routes.iter().all(|(key, _)| key != own))

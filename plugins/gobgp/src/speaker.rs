@@ -2,15 +2,17 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
-use routewarden_core::{Asn, Event, Family, GuardReach, OnInvalid, Prefix, RouteKey, View};
+use routewarden_core::{
+    Allowed, Asn, Event, Family, GuardReach, OnInvalid, Policy, Prefix, RouteKey, Session, View,
+};
 use routewarden_speaker::{
-    About, Change, Configured, Failure, Feed, Guard, Health, Inspection, Lack, Refresh, RouterSettings,
-    Speaker, bgp,
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit,
+    PeerKey, Refresh, RouterSettings, Speaker, bgp,
     kernel::{self, Kernel},
 };
 use tokio::task::JoinSet;
@@ -32,10 +34,16 @@ use crate::{
 
 /// A soft reset handles about twice this many routes a second.
 const REFRESH_RATE: u64 = 20_000;
+/// gobgpd stands still while it counts, so the next count waits this many times as long.
+const COUNT_SPACING: u32 = 200;
 
 pub struct Connection {
     api: Api,
     about: About,
+    reach: GuardReach,
+    /// The operator's export policy tests nothing in which a copy differs from its source.
+    takes_copies_alike: bool,
+    next_count: Instant,
     registry: Registry,
     /// The operator's neighbours, as last listed.
     peers: Vec<Peer>,
@@ -44,7 +52,7 @@ pub struct Connection {
     /// Set if we inject by session.
     ends: Option<Ends>,
     /// A neighbour that the previous check missed, although no watch has told of its going.
-    vanished: Option<IpAddr>,
+    vanished: Option<PeerKey>,
     guard: GuardSets,
     rtr_guard: RtrGuard,
     injector: Injector,
@@ -60,7 +68,7 @@ impl Connection {
         let about = About {
             version: if api.version == Version::V3 { "3" } else { "4" }.into(),
             asn: Asn(global.asn),
-            guard: if router.rtr_guard { GuardReach::Everything } else { GuardReach::LengthAndPath },
+            member_asn: None,
             refreshes_itself: false,
             drifts: true,
             multipath: global.use_multiple_paths,
@@ -68,8 +76,11 @@ impl Connection {
         };
         let mut connection = Connection {
             api,
+            reach: if router.rtr_guard { GuardReach::EVERYTHING } else { GuardReach::LENGTH_AND_PATH },
+            takes_copies_alike: about.warnings.is_empty(),
+            next_count: Instant::now(),
             about,
-            registry: Registry::new(ends.map(|ends| ends.source)),
+            registry: Registry::new(ends.map(|ends| ends.source), router.member_asn),
             own_peers: Vec::new(),
             ends,
             rtr_guard: RtrGuard::default(),
@@ -85,8 +96,8 @@ impl Connection {
     }
 
     async fn list_peers(&mut self) -> Result<()> {
-        let listed = Peer::list(&self.api).await?;
-        self.registry.note_listing(&listed);
+        let mut listed = Peer::list(&self.api).await?;
+        self.registry.note_listing(&mut listed);
         (self.own_peers, self.peers) = listed.into_iter().partition(|peer| peer.ours);
         Ok(())
     }
@@ -122,24 +133,22 @@ impl Connection {
             .filter_map(Peer::read)
             .filter(|peer| peer.established && !is_ours(peer))
             .collect();
-        let vanished =
-            believed.into_iter().find(|address| up.iter().all(|peer| peer.session.address != *address));
+        let vanished = believed.into_iter().find(|key| up.iter().all(|peer| peer.key() != *key));
         let same = |left: &[Peer], right: &[Peer]| {
+            let facts = |Peer { session, .. }: &Peer| Session { interface: None, member: false, ..*session };
             left.iter()
                 .filter(|peer| peer.established)
-                .all(|peer| right.iter().any(|other| other.established && other.session == peer.session))
+                .all(|peer| right.iter().any(|other| other.established && facts(other) == facts(peer)))
         };
         let changed = !same(&up, &self.peers) || !same(&self.peers, &up);
         if changed {
             self.list_peers().await?;
         }
         // GoBGP 3 deletes a neighbour without any event.
-        let deleted =
-            vanished.filter(|address| self.peers.iter().all(|peer| peer.session.address != *address));
-        if let Some(address) =
-            std::mem::replace(&mut self.vanished, deleted).filter(|address| Some(*address) == deleted)
+        let deleted = vanished.filter(|key| self.peers.iter().all(|peer| peer.key() != *key));
+        if let Some(key) = std::mem::replace(&mut self.vanished, deleted).filter(|key| Some(*key) == deleted)
         {
-            bail!("the neighbour {address} was deleted");
+            bail!("the neighbour {} was deleted", key.address);
         }
         Ok(changed)
     }
@@ -163,12 +172,13 @@ impl Connection {
         })
         .await?;
         if let Some(kernel) = &self.injector.kernel {
-            self.injector.discards = kernel.discards().await?;
+            self.injector.in_kernel = kernel.ours().await?.into_iter().map(|prefix| (prefix, None)).collect();
         }
         self.listed = true;
         Ok(())
     }
 
+    /// The routes that a neighbour has sent, apart from those that have looped.
     async fn count_heard(&self, peer: &Peer) -> u64 {
         let mut count = 0;
         for family in Family::ALL {
@@ -181,7 +191,7 @@ impl Connection {
             // It fails for a family that the session lacks.
             let replies: Vec<pb::GetTableResponse> =
                 self.api.list("GetTable", request).await.unwrap_or_default();
-            count += replies.iter().map(|reply| reply.num_path).sum::<u64>();
+            count += replies.iter().map(|reply| reply.num_accepted).sum::<u64>();
         }
         count
     }
@@ -195,15 +205,8 @@ impl Speaker for Connection {
 
     /// GoBGP has no BGP roles.
     fn configured(&self) -> Vec<Configured> {
-        let external =
-            self.peers.iter().map(|peer| peer.session).filter(|session| session.asn != self.about.asn);
-        external
-            .map(|session| Configured {
-                asn: session.asn,
-                address: Some(session.address),
-                relationship: None,
-            })
-            .collect()
+        let external = self.peers.iter().map(|peer| peer.session).filter(|session| !session.is_interior());
+        external.map(|session| Configured::new(&session, None)).collect()
     }
 
     fn lacks(&self) -> Option<Lack> {
@@ -220,8 +223,12 @@ impl Speaker for Connection {
         let neighbors_changed = self.poll_peers().await?;
         let reset = self.guard.were_reset(&self.api).await?;
         for direction in [Direction::In, Direction::Out] {
-            if let Some(fault) = Assignment::read(&self.api, direction).await?.fault() {
+            let assignment = Assignment::read(&self.api, direction).await?;
+            if let Some(fault) = assignment.fault() {
                 return Ok(Health::HookMissing(fault));
+            }
+            if let Direction::Out = direction {
+                self.takes_copies_alike = assignment.warnings().is_empty();
             }
         }
         if let Some(ends) = self.ends
@@ -236,6 +243,43 @@ impl Speaker for Connection {
         })
     }
 
+    fn footing(&self) -> Footing {
+        let (marking, link_local) = (self.takes_copies_alike, self.injector.kernel.is_some());
+        Footing { allowed: Allowed { marking, link_local, ..Allowed::ALL }, ..Footing::new(self.reach) }
+    }
+
+    async fn limits(&mut self, _: &Policy) -> Result<Vec<Limit>> {
+        let apart = self.peers.iter().filter(|peer| peer.apart).map(|peer| {
+            Limit::failure(
+                format!(
+                    "{} is not protected: its routes go to a VRF or to the route server's table",
+                    peer.session
+                ),
+                "if it sends Internet routes, make it an ordinary neighbour",
+            )
+        });
+        let unreachable =
+            self.peers.iter().find(|it| it.session.link().is_some() && self.injector.kernel.is_none());
+        let unreachable = unreachable.map(|peer| {
+            let what = format!("with `kernel = false` there is no detour by {}", peer.session);
+            Limit::failure(what, "run a sidecar on the router's own host")
+        });
+        Ok(apart.chain(unreachable).collect())
+    }
+
+    async fn counts(&mut self) -> Result<Option<Vec<Count>>> {
+        let (started, mut counts) = (Instant::now(), Vec::new());
+        if started < self.next_count {
+            return Ok(None);
+        }
+        for peer in self.peers.iter().filter(|peer| peer.established && !peer.apart) {
+            let sent = self.count_heard(peer).await as usize;
+            counts.push(Count { session: peer.session, sent, accepted: 0, refused: 0 });
+        }
+        self.next_count = started + (started.elapsed() * COUNT_SPACING).min(Duration::from_secs(60));
+        Ok(Some(counts))
+    }
+
     async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed> {
         let (sender, feed) = routewarden_speaker::feed();
         if let Some(kernel) = &mut self.injector.kernel {
@@ -247,8 +291,11 @@ impl Speaker for Connection {
         let imported = Watcher::open(&self.api, Watch::PostPolicy, &self.registry).await?;
         let mut best = Watcher::open(&self.api, Watch::Best, &self.registry).await?;
         self.list_peers().await?;
-        let sessions: Vec<_> =
-            self.peers.iter().filter_map(|peer| Some((self.registry.update(peer)?, peer.clone()))).collect();
+        let sessions: Vec<_> = self
+            .peers
+            .iter()
+            .filter_map(|peer| Some((self.registry.update(peer)?.0, peer.clone())))
+            .collect();
         sessions.iter().for_each(|(id, peer)| sink(Event::Session(*id, peer.session)));
         self.list_global(&mut |event| {
             if let Event::Route { prefix, key: RouteKey::OWN, .. } = event {
@@ -279,9 +326,7 @@ impl Speaker for Connection {
         self.guard.mark(&self.api, guard.is_some()).await?;
         let widened = audiences::fill(&self.api, guard, &self.peers, &export).await?;
         self.guard.fill(&self.api, guard).await?;
-        let by_rtr = guard.filter(|guard| {
-            self.about.guard == GuardReach::Everything && guard.policy.on_invalid == OnInvalid::Reject
-        });
+        let by_rtr = guard.filter(|guard| self.reach.origins && guard.policy.on_invalid == OnInvalid::Reject);
         let rtr = by_rtr.map(|guard| {
             guard.rtr.as_ref().context("`rtr_guard` needs the RTR server, which is not listening")
         });
@@ -306,8 +351,14 @@ impl Speaker for Connection {
             self.list_global(&mut drop).await?;
         }
         let announced = self.injector.announcer.iter().flat_map(|announcer| announcer.neighbor.prefixes());
-        let prefixes: BTreeSet<Prefix> =
-            self.injector.paths.keys().chain(&self.injector.discards).copied().chain(announced).collect();
+        let prefixes: BTreeSet<Prefix> = self
+            .injector
+            .paths
+            .keys()
+            .chain(self.injector.in_kernel.keys())
+            .copied()
+            .chain(announced)
+            .collect();
         Ok(prefixes.into_iter().collect())
     }
 
@@ -321,6 +372,9 @@ impl Speaker for Connection {
     }
 
     async fn inspect(&mut self, prefixes: &[Prefix]) -> Result<Inspection> {
+        if self.registry.lacks_interface() {
+            self.list_peers().await?;
+        }
         let mut found = BTreeMap::new();
         rib::global(&self.api, &self.registry, Some(prefixes), |prefix, entry| {
             found.insert(prefix, entry);
@@ -354,10 +408,12 @@ impl Speaker for Connection {
                 });
             }
             inspection.events.push(Event::Order(prefix, order));
-            // Adding a discard that is there already costs less than looking for it.
-            let lost_discard =
-                self.injector.discards.contains(&prefix) && self.injector.discard(prefix).await.is_err();
-            if lost_discard || self.injector.paths.get(&prefix).map_or(&[][..], |ours| ours) != entry.ours {
+            // Adding a kernel route that is there already costs less than looking for it.
+            let is_lost = match self.injector.in_kernel.get(&prefix).copied().flatten() {
+                Some(forwarding) => self.injector.put_in_kernel(prefix, forwarding).await.is_err(),
+                None => false,
+            };
+            if is_lost || self.injector.paths.get(&prefix).map_or(&[][..], |ours| ours) != entry.ours {
                 inspection.drifted.push(prefix);
                 self.injector.paths.insert(prefix, entry.ours);
             }
@@ -371,8 +427,7 @@ impl Speaker for Connection {
         routes.iter().for_each(|(prefix, key)| by_session.entry(key.session).or_default().push(*prefix));
         let mut withdrawals = Vec::new();
         for (session, prefixes) in by_session {
-            let listed =
-                |peer: &&Peer| peer.established && self.registry.id(peer.session.address) == Some(session);
+            let listed = |peer: &&Peer| peer.established && self.registry.id(peer.key()) == Some(session);
             let Some(peer) = self.peers.iter().find(listed) else { continue };
             rib::heard(&self.api, session, peer, Some(&prefixes), |event| {
                 if let Event::Route { attributes: None, .. } = event {
@@ -384,9 +439,10 @@ impl Speaker for Connection {
         Ok(withdrawals)
     }
 
-    async fn refresh(&mut self, neighbor: IpAddr) -> Result<Refresh> {
+    async fn refresh(&mut self, neighbor: &Session) -> Result<Refresh> {
         self.list_peers().await?;
-        let Some(peer) = self.peers.iter().find(|peer| peer.established && peer.session.address == neighbor)
+        let Some(peer) =
+            self.peers.iter().find(|peer| peer.established && peer.key() == PeerKey::of(neighbor))
         else {
             return Ok(Refresh::Done);
         };

@@ -3,13 +3,13 @@
 //! Three streams are read: routes as heard, routes after policy, and best paths. The last is the
 //! only one that shows the operator's local routes.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 use foldhash::{HashMap, HashSet};
 use futures_util::FutureExt;
 use routewarden_core::{Event, Prefix, RouteKey, SessionId, View};
-use routewarden_speaker::Notice;
+use routewarden_speaker::{Notice, PeerKey};
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
@@ -29,7 +29,7 @@ pub struct Watcher {
     decoder: Decoder,
     registry: Registry,
     /// The sessions that this stream has announced.
-    sessions: HashMap<IpAddr, SessionId>,
+    sessions: HashMap<PeerKey, SessionId>,
     up: BTreeSet<SessionId>,
     /// The prefixes that may have a local route of the operator's.
     pub local: HashSet<Prefix>,
@@ -90,11 +90,11 @@ impl Watcher {
 
     fn on_peer(&mut self, peer: pb::Peer) {
         let Some(peer) = Peer::read(peer).filter(|_| self.kind != Watch::Best) else { return };
-        let Some(id) = self.registry.update(&peer) else { return };
-        self.sessions.insert(peer.session.address, id);
+        let Some((id, session)) = self.registry.update(&peer) else { return };
+        self.sessions.insert(peer.key(), id);
         if peer.established {
             self.up.insert(id);
-            self.events.push(Event::Session(id, peer.session));
+            self.events.push(Event::Session(id, session));
         } else if self.up.remove(&id) && self.kind == Watch::AdjIn {
             // The other stream withdraws each route, later if the neighbour restarts gracefully.
             self.events.push(Event::Cleared(id, View::Heard));
@@ -113,9 +113,8 @@ impl Watcher {
                 self.doubts.push(prefix);
                 _ = if path.is_withdraw { self.local.remove(&prefix) } else { self.local.insert(prefix) };
             }
-            (kind, Sender::Neighbor(address)) => {
-                let Some(session) =
-                    self.sessions.get(&address).copied().or_else(|| self.registry.id(address))
+            (kind, Sender::Neighbor(peer)) => {
+                let Some(session) = self.sessions.get(&peer).copied().or_else(|| self.registry.id(peer))
                 else {
                     return Ok(());
                 };

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use routewarden_core::Asn;
-
 use crate::{
     bmp::{Quirks, Reader},
     rtr::client::{Client, Limits},
@@ -14,11 +12,11 @@ use crate::{
 pub fn bgp(data: &[u8]) {
     let data = &data[..data.len().min(wire::LONGEST - wire::HEADER)];
     _ = Open::decode(&wire::message(wire::OPEN, data));
-    let plain = Encoding { four_byte_as: true, path_ids: [false; 2] };
-    for encoding in [plain, Encoding { four_byte_as: false, path_ids: [true; 2] }] {
+    let plain = Encoding { four_byte_as: true, path_ids: [false; 2], lacks_next_hops: false };
+    for encoding in [plain, Encoding { four_byte_as: false, path_ids: [true; 2], lacks_next_hops: true }] {
         let Ok(update) = Update::decode(&wire::message(wire::UPDATE, data), encoding) else { continue };
         for (route, prefixes) in &update.announced {
-            let Ok(written) = wire::announcement(prefixes[0].0, route) else { continue };
+            let Ok(written) = wire::announcement(prefixes[0].0, route, wire::LONGEST) else { continue };
             let again = Update::decode(&written, plain).map(|update| update.announced).unwrap_or_default();
             assert!(
                 matches!(&again[..], [(read, _)] if read.path == route.path),
@@ -29,7 +27,7 @@ pub fn bgp(data: &[u8]) {
 }
 
 pub fn bmp(data: &[u8]) {
-    for quirks in [Quirks::default(), Quirks { no_path_ids: true, prepends: Some(Asn(1)) }] {
+    for quirks in [Quirks::default(), Quirks { no_path_ids: true, lacks_next_hops: true }] {
         _ = Reader::new(quirks).read(&mut data.into());
     }
 }

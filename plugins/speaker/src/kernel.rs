@@ -1,10 +1,10 @@
-//! The kernel's main routing table, over netlink: our discards, and the routes that BGP stands on.
+//! The kernel's main routing table, over netlink: our own routes, and those that BGP stands on.
 
 use std::{collections::BTreeSet, net::IpAddr, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
-use routewarden_core::{Event, Family, Prefix};
+use routewarden_core::{Event, Family, Link, Prefix};
 use rtnetlink::{
     Handle, MulticastGroup, RouteMessageBuilder,
     packet_core::{NetlinkMessage, NetlinkPayload},
@@ -28,6 +28,18 @@ const EEXIST: i32 = 17;
 const EINVAL: i32 = 22;
 const ESRCH: i32 = 3;
 
+/// Where the kernel sends a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Discarded,
+    NoRoute,
+    /// By a route of this length, which a BGP daemon or we may have installed.
+    Forwarded {
+        length: u8,
+        by_bgp: bool,
+    },
+}
+
 /// A netlink connection. Its tasks end when it is dropped.
 pub struct Kernel {
     handle: Handle,
@@ -44,27 +56,60 @@ impl Kernel {
 
     /// Discards a prefix's traffic. It never replaces a route, whether ours or another's.
     pub async fn add_discard(&self, prefix: Prefix) -> Result<()> {
-        let outcome = self.handle.route().add(discard(prefix)?).execute().await;
+        let outcome = self.handle.route().add(ours(prefix, RouteType::BlackHole)?).execute().await;
         tolerate(outcome, EEXIST).context("cannot add a discard route (it takes CAP_NET_ADMIN)")
     }
 
-    pub async fn remove_discard(&self, prefix: Prefix) -> Result<()> {
-        let outcome = self.handle.route().del(discard(prefix)?).execute().await;
-        tolerate(outcome, ESRCH).context("cannot remove a discard route (it takes CAP_NET_ADMIN)")
+    /// Sends a prefix's traffic to a link-local neighbour. It too replaces nothing.
+    pub async fn add_on_link(&self, prefix: Prefix, link: Link) -> Result<()> {
+        let mut named = self.handle.link().get().match_name(link.interface.to_string()).execute();
+        let found = named.try_next().await.ok().flatten();
+        let index = found.with_context(|| format!("there is no interface {}", link.interface))?.header.index;
+        let mut route = ours(prefix, RouteType::Unicast)?;
+        route.attributes.push(RouteAttribute::Oif(index));
+        route.attributes.push(match prefix.family() {
+            Family::Ipv4 => RouteAttribute::Via(RouteVia::Inet6(link.address)),
+            Family::Ipv6 => RouteAttribute::Gateway(RouteAddress::Inet6(link.address)),
+        });
+        let outcome = self.handle.route().add(route).execute().await;
+        tolerate(outcome, EEXIST)
+            .with_context(|| format!("cannot add a route via {link} (it takes CAP_NET_ADMIN)"))
+    }
+
+    /// Removes our route for a prefix, of either kind.
+    pub async fn remove(&self, prefix: Prefix) -> Result<()> {
+        let outcome = self.handle.route().del(ours(prefix, RouteType::Unspec)?).execute().await;
+        tolerate(outcome, ESRCH).context("cannot remove a route (it takes CAP_NET_ADMIN)")
+    }
+
+    pub async fn way(&self, address: IpAddr) -> Result<Way> {
+        Ok(match self.ask(address, RouteFlags::FibMatch).await? {
+            Ok(RouteMessage { header, .. }) => {
+                Way::Forwarded { length: header.destination_prefix_length, by_bgp: is_from_bgp(&header) }
+            }
+            Err(dropped) => dropped,
+        })
+    }
+
+    /// The route that a packet takes, or else what becomes of it.
+    async fn ask(&self, address: IpAddr, flags: RouteFlags) -> Result<Result<RouteMessage, Way>> {
+        let length = Prefix::host(address).length();
+        let mut question = RouteMessageBuilder::<IpAddr>::new().destination_prefix(address, length)?.build();
+        question.header.flags = flags;
+        Ok(match std::pin::pin!(self.handle.route().get(question).execute()).try_next().await {
+            Err(rtnetlink::Error::NetlinkError(error)) if error.raw_code() == -EINVAL => Err(Way::Discarded),
+            Err(rtnetlink::Error::NetlinkError(_)) | Ok(None) => Err(Way::NoRoute),
+            Err(error) => return Err(error.into()),
+            Ok(Some(route)) => Ok(route),
+        })
     }
 
     /// Where the kernel sends a packet to `address`, in words, as `ip route get` would tell.
     pub async fn way_to(&self, address: IpAddr) -> Result<String> {
-        let host = Prefix::host(address);
-        let question =
-            RouteMessageBuilder::<IpAddr>::new().destination_prefix(address, host.length())?.build();
-        let route = match std::pin::pin!(self.handle.route().get(question).execute()).try_next().await {
-            Err(rtnetlink::Error::NetlinkError(error)) if error.raw_code() == -EINVAL => {
-                return Ok("discarded".into());
-            }
-            Err(rtnetlink::Error::NetlinkError(_)) | Ok(None) => return Ok("no route".into()),
-            Err(error) => return Err(error.into()),
-            Ok(Some(route)) => route,
+        let route = match self.ask(address, RouteFlags::empty()).await? {
+            Ok(route) => route,
+            Err(Way::Discarded) => return Ok("discarded".into()),
+            Err(_) => return Ok("no route".into()),
         };
         let gateway = route.attributes.iter().find_map(|attribute| match attribute {
             RouteAttribute::Gateway(RouteAddress::Inet(address)) => Some(format!("via {address}")),
@@ -75,12 +120,9 @@ impl Kernel {
         Ok(gateway.unwrap_or_else(|| "on this host, or on one of its links".into()))
     }
 
-    /// Our discards, from this run or another.
-    pub async fn discards(&self) -> Result<BTreeSet<Prefix>> {
-        list(&self.handle, |route| {
-            u8::from(route.header.protocol) == PROTOCOL && route.header.kind == RouteType::BlackHole
-        })
-        .await
+    /// The prefixes of our routes, from this run or another.
+    pub async fn ours(&self) -> Result<BTreeSet<Prefix>> {
+        list(&self.handle, |route| u8::from(route.header.protocol) == PROTOCOL).await
     }
 
     /// Returns the underlay as it is now, and sends it to `feed` again whenever it may have changed.
@@ -123,9 +165,9 @@ pub fn may_change_routes() -> bool {
     effective.is_some_and(|capabilities| capabilities & NET_ADMIN != 0)
 }
 
-fn discard(prefix: Prefix) -> Result<RouteMessage> {
+fn ours(prefix: Prefix, kind: RouteType) -> Result<RouteMessage> {
     let route = RouteMessageBuilder::<IpAddr>::new().destination_prefix(prefix.address(), prefix.length())?;
-    Ok(route.kind(RouteType::BlackHole).protocol(PROTOCOL.into()).priority(METRIC).build())
+    Ok(route.kind(kind).protocol(PROTOCOL.into()).priority(METRIC).build())
 }
 
 fn tolerate(outcome: Result<(), rtnetlink::Error>, errno: i32) -> Result<(), rtnetlink::Error> {
@@ -169,7 +211,12 @@ fn is_underlay(route: &RouteMessage) -> bool {
     route.header.table == RouteHeader::RT_TABLE_MAIN
         && route.header.kind == RouteType::Unicast
         && !route.header.flags.contains(RouteFlags::Cloned)
-        && !matches!(route.header.protocol, RouteProtocol::Bgp | RouteProtocol::Zebra | RouteProtocol::Bird)
+        && !is_from_bgp(&route.header)
+}
+
+fn is_from_bgp(route: &RouteHeader) -> bool {
+    matches!(route.protocol, RouteProtocol::Bgp | RouteProtocol::Zebra | RouteProtocol::Bird)
+        || u8::from(route.protocol) == PROTOCOL
 }
 
 fn bears_on_underlay(message: &NetlinkMessage<RouteNetlinkMessage>) -> bool {

@@ -5,9 +5,11 @@
 
 pub mod bgp;
 pub mod bmp;
+mod findings;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 pub mod kernel;
+mod peer_key;
 mod refused;
 pub mod rtr;
 mod settings;
@@ -18,9 +20,11 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use async_trait::async_trait;
+pub use findings::{Count, Footing, Limit, Place, Standing};
+pub use peer_key::PeerKey;
 pub use refused::Refused;
 use routewarden_core::{
-    Asn, Event, GuardReach, Injection, Neighbor, Policy, Prefix, Relationship, RouteKey, Tables,
+    Asn, Event, Injection, Interface, Neighbor, Policy, Prefix, Relationship, RouteKey, Session, Tables,
 };
 pub use settings::{Inject, RouterSettings};
 use tokio::{sync::mpsc, task::JoinSet};
@@ -86,6 +90,25 @@ pub trait Speaker: Send {
     /// Looks at the router's configuration. Called before anything is changed, then every second.
     async fn check(&mut self) -> Result<Health>;
 
+    /// What the router allows, as of the last [`Speaker::check`] or [`Speaker::set_guard`].
+    fn footing(&self) -> Footing;
+
+    /// What the router's configuration leaves unprotected. It may be slow, and follows a check.
+    async fn limits(&mut self, _policy: &Policy) -> Result<Vec<Limit>> {
+        Ok(Vec::new())
+    }
+
+    /// The router's own count of the routes of each session that is up, unless it is too soon to ask.
+    async fn counts(&mut self) -> Result<Option<Vec<Count>>> {
+        Ok(None)
+    }
+
+    /// Asks the router what has become of our route for a prefix. Before there is one, it tells
+    /// who hears of the router's own choice. `None` if it cannot tell, now or ever.
+    async fn standing(&mut self, _prefix: Prefix, _with_hearers: bool) -> Result<Option<Standing>> {
+        Ok(None)
+    }
+
     /// Gives `sink` every route that the router has now, and returns the changes from then on.
     async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed>;
 
@@ -113,7 +136,7 @@ pub trait Speaker: Send {
     }
 
     /// Has the router filter a neighbour's routes again, if that is safe.
-    async fn refresh(&mut self, _neighbor: IpAddr) -> Result<Refresh> {
+    async fn refresh(&mut self, _neighbor: &Session) -> Result<Refresh> {
         Ok(Refresh::Done)
     }
 }
@@ -122,8 +145,10 @@ pub trait Speaker: Send {
 #[derive(Clone, Debug)]
 pub struct About {
     pub version: String,
+    /// In a confederation, its identifier.
     pub asn: Asn,
-    pub guard: GuardReach,
+    /// The router's own AS within a confederation.
+    pub member_asn: Option<Asn>,
     pub multipath: bool,
     /// It filters its routes again when the guard changes, and needs no [`Speaker::refresh`].
     pub refreshes_itself: bool,
@@ -139,8 +164,24 @@ pub struct Configured {
     /// AS0 if the router cannot tell.
     pub asn: Asn,
     pub address: Option<IpAddr>,
+    pub interface: Option<Interface>,
     /// What the router's BGP role on the session makes it.
     pub relationship: Option<Relationship>,
+}
+
+impl Configured {
+    pub fn new(session: &Session, relationship: Option<Relationship>) -> Self {
+        let Session { asn, address, interface, .. } = *session;
+        let address = Some(address).filter(|address| !address.is_unspecified());
+        Configured { asn, address, interface, relationship }
+    }
+
+    /// Its entry in the policy.
+    pub fn entry<'a>(&self, entries: &'a [Neighbor]) -> Option<&'a Neighbor> {
+        let address = self.address.unwrap_or([0; 4].into());
+        let session = Session { interface: self.interface, ..Session::new(address, self.asn, Asn::ZERO) };
+        Neighbor::of(entries, &session)
+    }
 }
 
 /// What the neighbour is on a session where ours is this role (RFC 9234).

@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Result, bail, ensure};
-use routewarden_core::{Neighbor, keywords};
+use routewarden_core::{Asn, Neighbor, keywords};
 use serde::Deserialize;
 
 keywords! {
@@ -26,6 +26,8 @@ pub struct RouterSettings {
     /// The router forwards by the kernel table that the sidecar sees.
     #[serde(default = "yes")]
     pub kernel: bool,
+    /// The router's own AS, where the policy's `asn` is that of a confederation.
+    pub member_asn: Option<Asn>,
     /// How overrides reach a router that offers a choice.
     pub inject: Option<Inject>,
     /// Where the router listens for our BGP session. Each plugin has a default.
@@ -56,6 +58,7 @@ impl RouterSettings {
             kind: kind.into(),
             api,
             kernel: true,
+            member_asn: None,
             inject: None,
             session: None,
             session_source: None,

@@ -30,6 +30,14 @@ pub const UNDERLYING: LargeCommunity = flag(10);
 /// It has no route to outrank, so any that comes beats it, even before we hear of that one.
 pub(crate) const YIELDS: LargeCommunity = flag(11);
 
+/// Its true next hop is link-local, so no neighbour may be given the one that it has.
+pub const ON_LINK: LargeCommunity = flag(12);
+
+/// The router forwards it to the link-local neighbour with this number.
+pub fn link(number: u16) -> LargeCommunity {
+    flag(0x2_0000 + u32::from(number))
+}
+
 /// Carries no meaning, but makes a route differ from its previous self.
 pub fn revision(number: u16) -> LargeCommunity {
     flag(0x1_0000 + u32::from(number))

@@ -78,7 +78,7 @@ fn route() -> (Prefix, Attributes) {
 async fn a_route_refresh_brings_the_routes_again() {
     let (mut router, session) = connect(90).await;
     let ((mut session, _updates), (prefix, route)) = (session.unwrap(), route());
-    let announcement = wire::announcement(prefix, &route).unwrap();
+    let announcement = wire::announcement(prefix, &route, wire::LONGEST).unwrap();
     session.announce([(prefix, Some(route))]).await.unwrap();
     assert_eq!(router.next_news().await, announcement);
     router.send(&wire::message(wire::ROUTE_REFRESH, &[0, 1, 0, 1])).await;
@@ -104,7 +104,9 @@ async fn a_route_that_cannot_be_sent_fails_alone_and_takes_its_old_self_away() {
 async fn a_bad_attribute_withdraws_its_route_and_bad_routes_end_the_session() {
     let (mut router, session) = connect(90).await;
     let ((_session, mut updates), (prefix, route)) = (session.unwrap(), route());
-    router.send(&wire::announcement(prefix, &Attributes { origin: 9, ..route }).unwrap()).await;
+    router
+        .send(&wire::announcement(prefix, &Attributes { origin: 9, ..route }, wire::LONGEST).unwrap())
+        .await;
     assert_eq!(updates.recv().await.unwrap().unwrap()[0].withdrawn, [(prefix, 0)]);
     router.send(&wire::message(wire::UPDATE, &[0, 1, 33, 0, 0])).await;
     assert!(updates.recv().await.unwrap().is_err());

@@ -28,6 +28,7 @@ fn peer_up(add_path: bool) -> Vec<u8> {
         families: [true; 2],
         sends_path_ids: [add_path; 2],
         takes_path_ids: [add_path; 2],
+        extended_messages: false,
     };
     message(3, NEIGHBOR, &[&[0; 20][..], &open(65000).encode().unwrap(), &open(1).encode().unwrap()].concat())
 }
@@ -36,7 +37,7 @@ fn peer_up(add_path: bool) -> Vec<u8> {
 fn update(path: &str, routes: &[u8]) -> Vec<u8> {
     let route =
         Attributes { next_hop: Some(NEIGHBOR.into()), ..Attributes::with_path(path.parse().unwrap()) };
-    let default = wire::announcement("0.0.0.0/0".parse().unwrap(), &route).unwrap();
+    let default = wire::announcement("0.0.0.0/0".parse().unwrap(), &route, wire::LONGEST).unwrap();
     wire::message(wire::UPDATE, &[&default[wire::HEADER..default.len() - 1], routes].concat()).to_vec()
 }
 
@@ -70,12 +71,12 @@ fn path_ids_are_read_only_where_the_session_declared_them() {
 }
 
 #[test]
-fn our_own_as_is_stripped_from_monitored_paths_but_not_from_mirrored_ones() {
+fn monitored_and_mirrored_routes_are_told_apart() {
     let sent = update("65000 1", &[8, 10]);
     let mirrored = message(6, NEIGHBOR, &[&[0, 0, 0, sent.len() as u8], &sent[..]].concat());
-    let quirks = Quirks { prepends: Some(Asn(65000)), no_path_ids: true };
+    let quirks = Quirks { lacks_next_hops: true, no_path_ids: true };
     let found = routes(quirks, &[peer_up(false), message(0, NEIGHBOR, &sent), mirrored]).unwrap();
-    assert_eq!(found, ["PrePolicy 10.0.0.0/8 #0 1", "Mirror 10.0.0.0/8 #0 65000 1"]);
+    assert_eq!(found, ["PrePolicy 10.0.0.0/8 #0 65000 1", "Mirror 10.0.0.0/8 #0 65000 1"]);
 }
 
 #[test]

@@ -50,10 +50,8 @@ impl Decoder {
                 vec![Event::Session(
                     id,
                     Session {
-                        address,
-                        asn: Asn(session.asn),
-                        local_asn: self.local_asn,
                         router_id: session.router_id,
+                        ..Session::new(address, Asn(session.asn), self.local_asn)
                     },
                 )]
             }
@@ -116,6 +114,7 @@ fn decode(given: pb::Attributes) -> Result<Attributes> {
 pub fn encode(injection: &Injection) -> pb::attach_response::Injection {
     let (forwarding, next_hop) = match injection.forwarding {
         Forwarding::Via(next_hop) => ("via", Some(next_hop.to_string())),
+        Forwarding::OnLink(link) => ("via", Some(link.address.to_string())),
         Forwarding::Discard => ("discard", None),
         Forwarding::Underlying => ("underlying", None),
     };

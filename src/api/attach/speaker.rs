@@ -6,8 +6,8 @@ use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
 use routewarden_core::{Asn, Event, GuardReach, Prefix};
 use routewarden_speaker::{
-    About, Change, Configured, Failure, Feed, Guard, Health, Inspection, Notice, Speaker, kernel::Kernel,
-    spawn_reader,
+    About, Change, Configured, Failure, Feed, Footing, Guard, Health, Inspection, Notice, Speaker,
+    kernel::Kernel, spawn_reader,
 };
 use tokio::{sync::mpsc, task::JoinSet};
 use tonic::{Status, Streaming};
@@ -55,7 +55,7 @@ impl Connection {
             about: About {
                 version: hello.version.chars().take(100).collect(),
                 asn: Asn(hello.asn),
-                guard: GuardReach::Nothing,
+                member_asn: None,
                 multipath: hello.multipath,
                 refreshes_itself: true,
                 drifts: false,
@@ -81,6 +81,10 @@ impl Speaker for Connection {
 
     async fn check(&mut self) -> Result<Health> {
         Ok(Health::Good)
+    }
+
+    fn footing(&self) -> Footing {
+        Footing::new(GuardReach::NOTHING)
     }
 
     async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed> {

@@ -74,7 +74,8 @@ def _policy(dice: Random, maps: list[str], design: Design, session: Session) -> 
         f"set as-path prepend {' '.join(map(str, session.prepended))}": session.prepended,
         f"set local-preference {PREFERENCE.get(side.relationship)}": not side.is_internal,
         "set community 64500:300 additive": side.relationship == "customer",
-        "set ipv6 next-hop prefer-global": not side.is_link_local and dice.random() < 0.3,
+        # On an IPv4 route this has bgpd keep the next hop, unless there is any outbound route-map.
+        "set ipv6 next-hop prefer-global": side.link == "ipv6" and side.families == [6],
     }
     imports = [[clause for clause, wanted in sets.items() if wanted]]
     exports = [dice.choice([[], [], ["set metric 10"], ["set community 64500:9 additive"]])]

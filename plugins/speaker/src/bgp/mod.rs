@@ -15,7 +15,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::{Bytes, BytesMut};
 pub use md5::{new_password, sign};
-pub use routes::{dummy_next_hop, session_route};
+pub use routes::{dummy_next_hop, routes_for, session_route};
 use routewarden_core::{Asn, Attributes, Family, Prefix};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -130,7 +130,7 @@ impl BgpSession {
                         self.router.families[prefix.family() as usize],
                         "the router's session to us lacks this address family"
                     );
-                    wire::announcement(prefix, &route)
+                    wire::announcement(prefix, &route, self.router.longest_message())
                 };
                 match route.map(encode).transpose() {
                     Ok(Some(message)) => {
@@ -169,6 +169,7 @@ async fn establish(peering: &Peering) -> Result<(Reader, OwnedWriteHalf, Open, O
         families: [true; 2],
         sends_path_ids: [false; 2],
         takes_path_ids: [true; 2],
+        extended_messages: true,
     };
     writer.write_all(&ours.encode()?).await?;
     let mut reader = Reader { socket, buffer: BytesMut::new() };

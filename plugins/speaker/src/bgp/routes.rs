@@ -3,10 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use routewarden_core::{
-    AsPath, Asn, Attributes, Audience, Family, Forwarding, Injection, LargeCommunity, Marks,
+    AsPath, Asn, Attributes, Audience, Family, Forwarding, Injection, LargeCommunity, Marks, Prefix,
 };
 
-use crate::{tags, wire};
+use crate::{Change, Failure, tags, wire};
 
 /// The path of a route that nobody hears of: nobody's AS (RFC 6793).
 const SILENT_PATH: Asn = Asn(23456);
@@ -18,6 +18,24 @@ pub fn dummy_next_hop(family: Family) -> IpAddr {
         Family::Ipv4 => Ipv4Addr::new(192, 0, 0, 8).into(),
         Family::Ipv6 => Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 1).into(),
     }
+}
+
+/// The routes for some changes. Where one cannot be made, its prefix is withdrawn, and has failed.
+pub fn routes_for(
+    changes: &[Change],
+    route: impl Fn(Prefix, &Injection) -> anyhow::Result<Attributes>,
+) -> (Vec<(Prefix, Option<Attributes>)>, Vec<Failure>) {
+    let (mut routes, mut failures) = (Vec::new(), Vec::new());
+    for (prefix, injection) in changes {
+        match injection.as_ref().map(|injection| route(*prefix, injection)).transpose() {
+            Ok(made) => routes.push((*prefix, made)),
+            Err(error) => {
+                routes.push((*prefix, None));
+                failures.push(Failure { prefix: *prefix, cause: format!("{error:#}") });
+            }
+        }
+    }
+    (routes, failures)
 }
 
 /// The attributes to send, with the tags that tell the hook its audience and its forwarding.
@@ -38,6 +56,8 @@ pub fn session_route(
     };
     let (next_hop, forwarding) = match injection.forwarding {
         Forwarding::Via(next_hop) => (next_hop, None),
+        // The plugin has its own way to tell the router which link.
+        Forwarding::OnLink(_) => (dummy_next_hop(Family::Ipv6), Some(tags::ON_LINK)),
         Forwarding::Discard => (dummy_next_hop(family), Some(tags::DISCARD)),
         Forwarding::Underlying => (dummy_next_hop(family), Some(tags::UNDERLYING)),
     };

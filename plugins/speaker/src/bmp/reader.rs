@@ -1,15 +1,16 @@
 //! Turns the bytes of a BMP feed into reports, without I/O.
 
-use std::{net::IpAddr, sync::Arc};
-
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::BytesMut;
 use foldhash::HashMap;
 use netgauze_bmp_pkt::{BmpPeerType, PeerHeader};
 use netgauze_parse_utils::{reader::SliceReader, traits::ParseFrom};
-use routewarden_core::{AsPath, Asn, SegmentKind, Session};
+use routewarden_core::{Asn, Session};
 
-use crate::wire::{self, Encoding, Open, Update, counted, number, take};
+use crate::{
+    PeerKey,
+    wire::{self, Encoding, Open, Update, counted, number, take},
+};
 
 const COMMON_HEADER: usize = 6;
 const PEER_HEADER: usize = 42;
@@ -29,8 +30,8 @@ const MESSAGES_LOST: [u8; 6] = [0, 1, 0, 2, 0, 1];
 pub struct Quirks {
     /// They have no path ids, even for a session with ADD-PATH.
     pub no_path_ids: bool,
-    /// An eBGP path begins with this AS or with the session's local one, as if it were being sent on.
-    pub prepends: Option<Asn>,
+    /// They leave out the IPv6 next hop of an IPv4 route.
+    pub lacks_next_hops: bool,
 }
 
 /// Where in the router an update was seen.
@@ -44,6 +45,7 @@ pub enum Feed {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PeerUp {
+    /// Its local AS is AS0 if the report lacks the router's OPEN.
     pub session: Session,
     /// The neighbour may send several paths for a prefix.
     pub add_path: bool,
@@ -52,15 +54,15 @@ pub struct PeerUp {
 #[derive(Debug)]
 pub enum Report {
     Up(PeerUp),
-    Down(IpAddr),
-    Update(IpAddr, Feed, Update),
+    Down(PeerKey),
+    Update(PeerKey, Feed, Update),
     /// An update that is about a VRF, the router's own table or its exports.
     Elsewhere(Update),
 }
 
 pub struct Reader {
     quirks: Quirks,
-    peers: HashMap<IpAddr, (Session, Encoding)>,
+    peers: HashMap<PeerKey, Encoding>,
 }
 
 impl Reader {
@@ -93,7 +95,7 @@ impl Reader {
     fn about_peer(&mut self, kind: u8, mut body: &[u8], reports: &mut Vec<Report>) -> Result<()> {
         let header = PeerHeader::parse(&mut SliceReader::new(take(&mut body, PEER_HEADER, "a peer header")?));
         let header = header.map_err(|error| anyhow!("a bad peer header: {error}"))?;
-        let plain = Encoding { four_byte_as: header.is_asn4(), path_ids: [false; 2] };
+        let plain = Encoding { four_byte_as: header.is_asn4(), path_ids: [false; 2], lacks_next_hops: false };
         // FRR reports the loss under a peer header of its own.
         ensure!(kind != MIRRORING || body != MESSAGES_LOST, "the router has dropped some mirrored messages");
         // A router's own routes come from the peer 0.0.0.0, with no Peer Up.
@@ -104,7 +106,9 @@ impl Reader {
             reports.extend(update.and_then(Result::ok).map(Report::Elsewhere));
             return Ok(());
         };
-        let known = self.peers.get(&address).copied();
+        let (asn, router_id) = (Asn(header.peer_as()), header.bgp_id().to_bits());
+        let peer = PeerKey::new(address, asn, router_id);
+        let known = self.peers.get(&peer).copied();
         let decode = |message, encoding| {
             Update::decode(message, encoding).with_context(|| format!("an UPDATE from {address}"))
         };
@@ -115,36 +119,25 @@ impl Reader {
                 // FRR sends empty ones for a session that is older than its BMP configuration.
                 let (local_asn, encoding) = match (Open::decode(opens.0), Open::decode(opens.1)) {
                     (Ok(sent), Ok(received)) => (sent.asn, received.encoding_towards(&sent)),
-                    _ => (self.quirks.prepends.unwrap_or(Asn::ZERO), plain),
+                    _ => (Asn::ZERO, plain),
                 };
-                let session = Session {
-                    address,
-                    asn: Asn(header.peer_as()),
-                    local_asn,
-                    router_id: header.bgp_id().to_bits(),
-                };
-                self.peers.insert(address, (session, encoding));
+                self.peers.insert(peer, encoding);
+                let session = Session { router_id, ..Session::new(address, asn, local_asn) };
                 reports.push(Report::Up(PeerUp { session, add_path: encoding.path_ids.contains(&true) }));
             }
             (PEER_DOWN, Some(_)) => {
-                self.peers.remove(&address);
-                reports.push(Report::Down(address));
+                self.peers.remove(&peer);
+                reports.push(Report::Down(peer));
             }
-            (MONITORING, Some((session, negotiated))) => {
-                let path_ids = if self.quirks.no_path_ids { [false; 2] } else { negotiated.path_ids };
-                let mut update = decode(wire::split(&mut body)?.1, Encoding { path_ids, ..plain })?;
-                if let Some(own) = self.quirks.prepends.filter(|_| !session.is_internal()) {
-                    for (route, _) in &mut update.announced {
-                        Arc::make_mut(route).path = without_head(&route.path, [own, session.local_asn]);
-                    }
-                }
-                reports.push(Report::Update(
-                    address,
-                    if post_policy { Feed::PostPolicy } else { Feed::PrePolicy },
-                    update,
-                ));
+            (MONITORING, Some(negotiated)) => {
+                let Quirks { no_path_ids, lacks_next_hops } = self.quirks;
+                let path_ids = if no_path_ids { [false; 2] } else { negotiated.path_ids };
+                let update =
+                    decode(wire::split(&mut body)?.1, Encoding { path_ids, lacks_next_hops, ..plain })?;
+                let feed = if post_policy { Feed::PostPolicy } else { Feed::PrePolicy };
+                reports.push(Report::Update(peer, feed, update));
             }
-            (MIRRORING, Some((_, encoding))) => {
+            (MIRRORING, Some(encoding)) => {
                 while !body.is_empty() {
                     let (kind, mut value) =
                         (number(&mut body, 2, "a mirrored item")?, counted(&mut body, 2, "a mirrored item")?);
@@ -153,7 +146,7 @@ impl Reader {
                         reports.extend(
                             decode(message, encoding)
                                 .ok()
-                                .map(|update| Report::Update(address, Feed::Mirror, update)),
+                                .map(|update| Report::Update(peer, Feed::Mirror, update)),
                         );
                     }
                 }
@@ -162,13 +155,4 @@ impl Reader {
         }
         Ok(())
     }
-}
-
-/// A path without the router's own ASes at its front.
-fn without_head(path: &AsPath, own: [Asn; 2]) -> AsPath {
-    let segments = path.segments().enumerate().map(|(index, (kind, members))| {
-        let at_front = index == 0 && matches!(kind, SegmentKind::Sequence | SegmentKind::ConfedSequence);
-        (kind, members.iter().copied().skip_while(move |asn| at_front && own.contains(asn)))
-    });
-    AsPath::from_segments(segments)
 }

@@ -13,6 +13,8 @@ pub struct Encoding {
     pub four_byte_as: bool,
     /// For IPv4 and for IPv6.
     pub path_ids: [bool; 2],
+    /// IPv4 routes may come with no next hop at all, as FRR monitors those that have an IPv6 one.
+    pub lacks_next_hops: bool,
 }
 
 /// A prefix and its path id, which is 0 without ADD-PATH.
@@ -82,8 +84,9 @@ impl Update {
             }
         }
 
+        let needs_next_hop = !classic.is_empty() && !encoding.lacks_next_hops;
         let required =
-            [code::ORIGIN, code::AS_PATH].into_iter().chain((!classic.is_empty()).then_some(code::NEXT_HOP));
+            [code::ORIGIN, code::AS_PATH].into_iter().chain(needs_next_hop.then_some(code::NEXT_HOP));
         let lacking = required.into_iter().find(|kind| !seen[usize::from(*kind)]);
         let route = reader.finish();
         for (next_hop, routes) in
@@ -194,15 +197,14 @@ fn path(mut value: &[u8], four_byte_as: bool) -> Result<AsPath> {
     Ok(AsPath::from_segments(segments))
 }
 
-/// A next hop that a route of ours could use. Of an IPv6 pair, the global one comes first.
+/// Of an IPv6 pair, the global next hop comes first, and may be left unspecified.
 fn address(bytes: &[u8]) -> Result<Option<IpAddr>> {
-    let address = match (bytes.len(), bytes.first_chunk::<4>(), bytes.first_chunk::<16>()) {
-        (4, Some(v4), _) => IpAddr::from(*v4),
-        (16 | 32, _, Some(v6)) => IpAddr::from(*v6),
-        (length, ..) => bail!("a next hop has {length} bytes"),
-    };
-    let link_local = matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local());
-    Ok(Some(address).filter(|address| !address.is_unspecified() && !link_local))
+    let is_given = |address: &IpAddr| !address.is_unspecified();
+    Ok(match (bytes.len(), bytes.first_chunk::<4>()) {
+        (4, Some(v4)) => Some(IpAddr::from(*v4)).filter(is_given),
+        (16 | 32, _) => bytes.as_chunks::<16>().0.iter().map(|v6| IpAddr::from(*v6)).find(is_given),
+        (length, _) => bail!("a next hop has {length} bytes"),
+    })
 }
 
 fn nlri(bytes: &[u8], family: Family, encoding: Encoding) -> Result<Vec<Nlri>> {
@@ -249,7 +251,7 @@ fn count_labelled(safi: u8, mut bytes: &[u8]) -> usize {
 mod tests {
     use super::{super::*, *};
 
-    const PLAIN: Encoding = Encoding { four_byte_as: true, path_ids: [false; 2] };
+    const PLAIN: Encoding = Encoding { four_byte_as: true, path_ids: [false; 2], lacks_next_hops: false };
     const GOOD: &[u8] = &[0x40, 1, 1, 0, 0x40, 2, 6, 2, 1, 0, 0, 0, 7, 0x40, 3, 4, 192, 0, 2, 1];
 
     fn decode(attributes: &[u8], routes: &[u8], encoding: Encoding) -> Result<Update> {
@@ -337,7 +339,7 @@ mod tests {
                 Asn(9),
             );
             assert_eq!(with_only_to_customer(route.clone(), Asn(10)), route);
-            let written = announcement(prefix, &route).unwrap();
+            let written = announcement(prefix, &route, 4096).unwrap();
             assert_eq!(
                 Update::decode(&written, PLAIN).unwrap().announced,
                 [(Arc::new(route), vec![(prefix, 0)])]

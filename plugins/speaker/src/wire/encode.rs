@@ -6,11 +6,11 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use routewarden_core::{Asn, Attributes, Family, Prefix};
 
-use super::{HEADER, LONGEST, UPDATE, afi_safi, code, find_attribute, message, put_attribute};
+use super::{HEADER, UPDATE, afi_safi, code, find_attribute, message, put_attribute};
 
 const OPTIONAL_TRANSITIVE: u8 = code::OPTIONAL | code::TRANSITIVE;
 
-pub fn announcement(prefix: Prefix, route: &Attributes) -> Result<Bytes> {
+pub fn announcement(prefix: Prefix, route: &Attributes, longest: usize) -> Result<Bytes> {
     let next_hop = octets(route.next_hop.context("a route needs a next hop")?);
     let classic = prefix.family() == Family::Ipv4 && next_hop.len() == 4;
     let mut out = Vec::new();
@@ -40,7 +40,7 @@ pub fn announcement(prefix: Prefix, route: &Attributes) -> Result<Bytes> {
     }
     out.extend(&route.other);
     let routes = if classic { nlri(prefix) } else { Vec::new() };
-    ensure!(HEADER + 4 + out.len() + routes.len() <= LONGEST, "its attributes do not fit in a BGP message");
+    ensure!(HEADER + 4 + out.len() + routes.len() <= longest, "its attributes do not fit in a BGP message");
     Ok(update(&[], &out, &routes))
 }
 

@@ -16,7 +16,7 @@ pub use open::Open;
 use routewarden_core::Family;
 
 pub const HEADER: usize = 19;
-/// Without the extended message capability, which we do not offer.
+/// Without the extended messages of RFC 8654.
 pub const LONGEST: usize = 4096;
 
 pub const OPEN: u8 = 1;

@@ -16,7 +16,7 @@ use netgauze_iana::address_family::{AddressFamily, AddressType};
 use netgauze_parse_utils::WritablePdu;
 use routewarden_core::Asn;
 
-use super::{Encoding, HEADER, OPEN, counted, number, split};
+use super::{Encoding, HEADER, LONGEST, OPEN, counted, number, split};
 
 const UNICAST: [AddressType; 2] = [AddressType::Ipv4Unicast, AddressType::Ipv6Unicast];
 /// Stands for a four-byte AS number in a two-byte field (RFC 6793).
@@ -26,6 +26,7 @@ const AS_TRANS: u16 = 23456;
 const CAPABILITIES: u32 = 2;
 const LONG_PARAMETERS: u8 = 255;
 const MULTIPROTOCOL: u32 = 1;
+const EXTENDED_MESSAGES: u32 = 6;
 const FOUR_BYTE_AS: u32 = 65;
 const ADD_PATH: u32 = 69;
 
@@ -39,6 +40,7 @@ pub struct Open {
     pub families: [bool; 2],
     pub sends_path_ids: [bool; 2],
     pub takes_path_ids: [bool; 2],
+    pub extended_messages: bool,
 }
 
 impl Open {
@@ -59,6 +61,7 @@ impl Open {
             families: [false; 2],
             sends_path_ids: [false; 2],
             takes_path_ids: [false; 2],
+            extended_messages: false,
         };
         let mut width = 1;
         if let [1..=255, LONG_PARAMETERS, rest @ ..] = *body {
@@ -83,6 +86,7 @@ impl Open {
             (FOUR_BYTE_AS, &[a, b, c, d]) => {
                 (self.asn, self.four_byte_as) = (Asn(u32::from_be_bytes([a, b, c, d])), true)
             }
+            (EXTENDED_MESSAGES, _) => self.extended_messages = true,
             (ADD_PATH, _) => {
                 for entry in value.chunks(4) {
                     if let [0, afi @ (1 | 2), 1, ways @ 1..=3] = *entry {
@@ -104,6 +108,7 @@ impl Open {
             .map(|kind| BgpCapability::MultiProtocolExtensions(MultiProtocolExtensionsCapability::new(kind)))
             .collect();
         capabilities.push(BgpCapability::RouteRefresh);
+        capabilities.extend(self.extended_messages.then_some(BgpCapability::ExtendedMessage));
         capabilities.extend(
             self.four_byte_as.then(|| BgpCapability::FourOctetAs(FourOctetAsCapability::new(self.asn.0))),
         );
@@ -133,10 +138,19 @@ impl Open {
         Ok(message.into())
     }
 
+    /// The longest message that this speaker takes from us.
+    pub fn longest_message(&self) -> usize {
+        if self.extended_messages { u16::MAX.into() } else { LONGEST }
+    }
+
     /// How the updates are encoded that this speaker sends to `receiver`.
     pub(crate) fn encoding_towards(&self, receiver: &Open) -> Encoding {
         let path_ids = [0, 1].map(|at| self.sends_path_ids[at] && receiver.takes_path_ids[at]);
-        Encoding { four_byte_as: self.four_byte_as && receiver.four_byte_as, path_ids }
+        Encoding {
+            four_byte_as: self.four_byte_as && receiver.four_byte_as,
+            path_ids,
+            lacks_next_hops: false,
+        }
     }
 }
 
@@ -150,6 +164,7 @@ fn an_open_reads_the_same_with_long_parameters_and_no_cut_of_it_panics() {
         families: [false, true],
         sends_path_ids: [true, false],
         takes_path_ids: [false, true],
+        extended_messages: true,
     };
     let short = open.encode().unwrap();
     let (fixed, capabilities) = (&short[HEADER..HEADER + 9], &short[HEADER + 12..]);

@@ -1,0 +1,41 @@
+//! Which overrides a router can take without harm, as it is configured now.
+
+use crate::{Audience, Override, Rule};
+
+/// Each allows what those before it do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scope {
+    Nothing,
+    /// Overrides that nobody hears of.
+    Silent,
+    Copies,
+    Announcements,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allowed {
+    pub scope: Scope,
+    /// The operator's filters treat a copy just as its source, so one may be made for a mark alone.
+    pub marking: bool,
+    /// An override can forward to a link-local neighbour.
+    pub link_local: bool,
+}
+
+impl Allowed {
+    pub const ALL: Allowed = Allowed { scope: Scope::Announcements, marking: true, link_local: true };
+
+    pub(super) fn admits(&self, made: &Override) -> bool {
+        let needed = match made.injection.audience {
+            Audience::Nobody => Scope::Silent,
+            Audience::Like(_) | Audience::Internal => Scope::Copies,
+            Audience::Customers { .. } | Audience::External => Scope::Announcements,
+        };
+        needed <= self.scope && (self.marking || !matches!(made.rule, Rule::KeptInvalid | Rule::Tainted))
+    }
+}
+
+impl Default for Allowed {
+    fn default() -> Self {
+        Allowed::ALL
+    }
+}

@@ -1,0 +1,157 @@
+//! Brings BIRD's guard to what is wanted, and changes nothing else in BIRD.
+//!
+//! `configure` would undo every `disable` and `enable` of the operator's, confirm a pending
+//! `configure timeout`, and load a half-made edit. While any of these stands, the new guard waits
+//! on disk for the operator's own next `configure`, and the parts that are out of date are shut.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use routewarden_speaker::Refused;
+use tokio::{
+    task::block_in_place,
+    time::{Instant, sleep},
+};
+
+use crate::{
+    control::Control,
+    files::Generated,
+    filtered::POLL,
+    generate::{PARTS, PATH_END, Parts, RTR},
+    loaded::Loaded,
+    protocols,
+};
+
+const RTR_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub struct Guarding {
+    wanted: Option<Parts>,
+    /// What BIRD has loaded, and which of that is not shut.
+    loaded: Parts,
+    pub in_force: Parts,
+    /// What `configure` would do, if that is why the guard waits.
+    pub waiting: Option<String>,
+    /// A guard that BIRD would not take.
+    pub refused: Option<Refused<Parts>>,
+}
+
+impl Guarding {
+    /// Asks BIRD what it has. Returns whether that is all that was wanted.
+    pub async fn look(&mut self, control: &mut Control) -> Result<bool> {
+        let mut loaded = None;
+        _ = control.ask(&format!("eval {PARTS}"), |_, line| loaded = loaded.or(Parts::parse(line))).await?;
+        self.loaded = loaded.unwrap_or_default();
+        self.in_force = self.loaded;
+        for (name, part) in [(RTR, &mut self.in_force.origin), (PATH_END, &mut self.in_force.path_end)] {
+            if *part != 0 && state(control, name).await?.contains(" down ") {
+                *part = 0;
+            }
+        }
+        Ok(self.wanted == Some(self.in_force))
+    }
+
+    /// Which of the parts in force are the wanted ones.
+    pub fn has(&self, part: fn(&Parts) -> u64) -> bool {
+        self.wanted.is_some_and(|wanted| part(&wanted) == part(&self.in_force) && part(&wanted) != 0)
+    }
+
+    pub async fn install(
+        &mut self,
+        control: &mut Control,
+        files: &mut Loaded,
+        (new, parts): (Generated, Parts),
+    ) -> Result<()> {
+        (self.wanted, self.waiting) = (Some(parts), None);
+        if self.refused.as_ref().is_some_and(|refused| refused.holds_back(&parts)) {
+            return Ok(());
+        }
+        self.look(control).await?;
+        let had_vrps = self.in_force.origin != 0;
+        self.refused = match self.load(control, files, &new, parts).await? {
+            Ok(()) => None,
+            Err(error) => Some(Refused::new(parts, format!("{error:#}"))),
+        };
+        self.look(control).await?;
+        if self.refused.is_none() {
+            let Parts { origin, path_end, .. } = self.loaded;
+            switch(control, RTR, origin != 0 && origin == parts.origin).await?;
+            switch(control, PATH_END, path_end != 0 && path_end == parts.path_end).await?;
+            self.look(control).await?;
+        }
+        let deadline = Instant::now() + RTR_PATIENCE;
+        while !had_vrps && self.in_force.origin != 0 && !state(control, RTR).await?.contains("Established") {
+            ensure!(Instant::now() < deadline, "BIRD does not fetch the VRPs from our RTR server");
+            sleep(POLL).await;
+        }
+        Ok(())
+    }
+
+    /// If BIRD will not take the new files, they go back to what they were.
+    async fn load(
+        &mut self,
+        control: &mut Control,
+        files: &mut Loaded,
+        new: &Generated,
+        parts: Parts,
+    ) -> Result<Result<()>> {
+        let Some(directory) = files.config.generated_in.clone() else {
+            return Ok(Err(anyhow!("the hook is not in BIRD's files")));
+        };
+        let old = block_in_place(|| Generated::read(&directory));
+        let mut outcome = Ok(());
+        if old != *new {
+            outcome = block_in_place(|| new.write(&directory, &files.path));
+            if outcome.is_ok() && self.loaded != parts {
+                outcome = command(control, "configure check").await?;
+            }
+        }
+        if outcome.is_ok() && self.loaded != parts {
+            let running = protocols::list(control).await?;
+            self.waiting = files.side_effect(control, &running).await?;
+            if self.waiting.is_none() {
+                outcome = command(control, "configure").await?;
+            }
+        }
+        if outcome.is_err() && Generated::read(&directory) != old {
+            block_in_place(|| old.write(&directory, &files.path))?;
+        }
+        Ok(outcome)
+    }
+
+    /// Removes the files, and shuts what BIRD has of them until it is next configured.
+    pub async fn remove(&mut self, control: &mut Control, files: &mut Loaded) -> Result<()> {
+        *self = Guarding::default();
+        let Some(directory) = files.config.generated_in.clone() else { return Ok(()) };
+        let old = block_in_place(|| Generated::read(&directory));
+        block_in_place(|| Generated::default().write(&directory, &files.path))?;
+        switch(control, RTR, false).await?;
+        switch(control, PATH_END, false).await?;
+        // A guard from before these switches cannot be shut.
+        if !old.import.is_empty() && !old.tables.contains(PARTS) {
+            let running = protocols::list(control).await?;
+            match files.side_effect(control, &running).await? {
+                None => command(control, "configure").await??,
+                Some(effect) => tracing::warn!("run `birdc configure` to unload the guard; it will {effect}"),
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn command(control: &mut Control, command: &str) -> Result<Result<()>> {
+    Ok(control.ask(command, |_, _| {}).await?.map_err(|refusal| anyhow!("BIRD refuses the guard: {refusal}")))
+}
+
+/// The line that BIRD prints for a protocol, if it has one of that name.
+async fn state(control: &mut Control, protocol: &str) -> Result<String> {
+    let mut text = String::new();
+    _ = control.ask(&format!("show protocols {protocol}"), |_, line| text += line).await?;
+    Ok(text)
+}
+
+/// BIRD refuses the command if it has no such protocol.
+async fn switch(control: &mut Control, protocol: &str, on: bool) -> Result<()> {
+    let verb = if on { "enable" } else { "disable" };
+    control.ask(&format!("{verb} {protocol}"), |_, _| {}).await.map(drop)
+}

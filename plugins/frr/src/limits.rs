@@ -1,0 +1,83 @@
+//! What `doctor` should say of FRR's configuration, beyond the hook's calls.
+
+use std::path::Path;
+
+use anyhow::Result;
+use routewarden_core::{Family, Prefix};
+use routewarden_speaker::{Limit, bgp::dummy_next_hop};
+
+use crate::{config::Config, neighbors::Neighbor, paths, rpki, sessions::Sessions, vty::Vty};
+
+/// Each IGP's daemon, and the command that lists what it announces.
+const IGPS: [(&str, &str); 7] = [
+    ("ospfd", "show ip ospf database self-originate"),
+    ("ospf6d", "show ipv6 ospf6 redistribute"),
+    ("isisd", "show isis database detail"),
+    ("ripd", "show ip rip"),
+    ("ripngd", "show ipv6 ripng"),
+    ("babeld", "show babel route"),
+    ("eigrpd", "show ip eigrp topology"),
+];
+
+/// Asks each daemon whether it passes on the hook's two static routes.
+pub async fn leaked_statics(bgpd: &mut Vty, socket: &Path) -> Result<Vec<Limit>> {
+    let addresses = Family::ALL.map(dummy_next_hop);
+    let mut leaks = Vec::new();
+    for address in addresses {
+        let (_, hearers) = paths::standing(bgpd, Prefix::host(address), address).await?;
+        // Our own session takes every route that the router originates.
+        let other = hearers.into_iter().find(|name| !name.starts_with("127."));
+        leaks.extend(other.map(|name| (format!("the BGP neighbour {name}"), address)));
+    }
+    for (daemon, command) in IGPS {
+        // Most of these do not run.
+        let Ok(mut vty) = Vty::connect(&socket.with_file_name(format!("{daemon}.vty"))).await else {
+            continue;
+        };
+        let listed = vty.ask(command).await?.unwrap_or_default();
+        let is_listed =
+            |address: &&_| listed.split([' ', '/', '\n']).any(|word| word.parse() == Ok(**address));
+        leaks.extend(addresses.iter().find(is_listed).map(|address| (daemon.to_string(), *address)));
+    }
+    let limit = |(taker, address)| {
+        Limit::failure(
+            format!("the hook's static route for {address} is redistributed to {taker}"),
+            "load the hook that `routewarden setup` prints, and deny `match tag 4200021079` in the route-map of `redistribute static`",
+        )
+    };
+    Ok(leaks.into_iter().map(limit).collect())
+}
+
+pub fn of_configuration(config: &Config, neighbors: &[Neighbor], version: &str, rejects: bool) -> Vec<Limit> {
+    let unwatched = config.other_instances.iter().map(|instance| {
+        Limit::failure(
+            format!("the neighbours of {instance} are not protected: only the default instance is watched"),
+            "if they send Internet routes, move them to the default instance",
+        )
+    });
+    let mut limits = Vec::from_iter(unwatched);
+    let has_internal = neighbors.iter().any(|neighbor| neighbor.session(config).is_internal());
+    if rejects && rpki::is_theirs(config) {
+        limits.push(Limit::warning(
+            "bgpd's one RPKI table is yours, so the guard does not test origins: what your own route-maps let in is overridden after it arrives",
+            "deny `match rpki invalid` in each inbound route-map",
+        ));
+    } else if rejects && has_internal && (version.starts_with("8.") || version.starts_with("9.")) {
+        limits.push(Limit::warning(
+            "while the guard is in force, this bgpd tells iBGP neighbours each route's validation state, in the extended community of RFC 8097",
+            "check that they do not prefer routes by it, or upgrade to FRR 10",
+        ));
+    }
+    let mut sessions = Sessions::default();
+    sessions.introduce(config, neighbors);
+    limits.extend(sessions.shared().into_iter().map(|id| {
+        Limit::warning(
+            format!(
+                "BMP cannot tell the neighbours {} apart, so a hijack that one withdraws counts as gone from all",
+                sessions.names(id).join(" and ")
+            ),
+            "give that router a different link-local address on each link",
+        )
+    }));
+    limits
+}
