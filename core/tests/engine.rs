@@ -82,18 +82,20 @@ fn a_lookup_adds_only_the_local_pref_to_a_route_that_is_known() {
 }
 
 #[test]
-fn a_route_is_judged_as_heard_unless_the_router_holds_another() {
-    for (heard, imported, judged) in [
-        ("30 1", "9 9 30 1", "30 1"),
-        ("30 1", "30 1 1", "30 1"),
-        ("30 1", "30 666", "30 666"),
-        ("30 1", "7 666", "7 666"),
-        ("", "30 666", "30 666"),
+fn a_route_is_judged_as_heard_unless_the_router_holds_a_better_one_of_another_origin() {
+    for (heard, imported, action) in [
+        ("30 1", "9 9 30 1", Action::Accept),
+        ("30 1", "30 1 1", Action::Accept),
+        ("30 1", "7 666", Action::Accept),
+        ("30 666", "30 1", Action::Accept),
+        ("30 666", "9 30 666", Action::Reject),
+        ("7 1", "30 1", Action::Reject),
     ] {
         let mut router = Router::new(|_| {});
         router.refuse(30, COVER, heard);
         router.set(View::Imported, 30, COVER, Some(attributes(30, imported, Marks::NONE)));
-        assert_eq!(router.0.routes_at(prefix(COVER))[0].route.path.to_string(), judged, "{imported}");
+        let route = &router.0.routes_at(prefix(COVER))[0].route;
+        assert_eq!((route.path.to_string(), route.verdict.action), (heard.into(), action), "{imported}");
     }
 }
 

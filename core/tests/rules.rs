@@ -341,7 +341,9 @@ fn no_override_changes_the_way_to_a_table_source() {
 #[test]
 fn a_leak_is_marked_or_rejected_and_is_never_a_hole() {
     for (setting, expected) in [(OnInvalid::Tag, "copy via 20"), (OnInvalid::Reject, "mask")] {
-        let mut router = Router::new(|settings| settings.policy.on_aspa_invalid = setting);
+        let mut router = Router::new(|settings| {
+            (settings.policy.on_aspa_invalid, settings.policy.marks_leaks) = (setting, true)
+        });
         router.learn(PEER, "10.0.0.0/16", "20 7 1");
         router.learn(PEER, "10.0.5.0/24", "20 8 1");
         router.learn(30, "10.0.6.0/24", "30 8 1");

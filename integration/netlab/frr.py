@@ -74,12 +74,12 @@ class Frr(Router):
         self.node.write(f"{RUN}/vtysh.conf", "")
         # A daemon that finds no zebra or mgmtd waits seconds before it tries again.
         if tools.has("mgmtd"):
-            self._start_daemon("mgmtd")
-        self._start_daemon("zebra")
-        self._start_daemon("staticd")
+            self.start_daemon("mgmtd")
+        self.start_daemon("zebra")
+        self.start_daemon("staticd")
         modules = tools.frr_modules(PROGRAMS)
         options = ["--moduledir", str(modules), "-M", "rpki", "-M", "bmp"]
-        self.process = self._start_daemon("bgpd", *options)
+        self.process = self.start_daemon("bgpd", *options)
         if not self.forwards:
             self.client("configure terminal", "bgp no-rib")
 
@@ -151,7 +151,7 @@ class Frr(Router):
         script: list[str | Path] = ["sh", "-ec", CONFINE, program, tools.TOOLS, data]
         return [*enter, *script, *tools.command(program, PROGRAMS)]
 
-    def _start_daemon(self, name: str, *options: str) -> Process:
+    def start_daemon(self, name: str, *options: str) -> Process:
         log = f"{name}.log"
         common = ["-u", "root", "-g", "root", "-P", "0", "--log", "stdout", "--limit-fds", "1024"]
         daemon = self.node.spawn([*self._confined(name), *common, *options], log)

@@ -10,6 +10,7 @@ from bench import PLANS, Bench
 from netlab import LabError
 from netlab.network import Network
 from netlab.speakers import SPEAKERS
+from plain import Plain
 
 FAILED = pytest.StashKey[bool]()
 
@@ -78,3 +79,12 @@ def bench(network, speaker, family):
     yield made
     made.sidecar.check_alive()
     assert "panicked" not in made.sidecar.log()
+
+
+@pytest.fixture
+def plain(network, speaker):
+    made = Plain(network, speaker)
+    yield made
+    if made.site:
+        made.site.sidecar.check_alive()
+        assert "panicked" not in made.site.sidecar.log()

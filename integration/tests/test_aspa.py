@@ -13,7 +13,18 @@ def set_providers(bench, *providers):
     bench.set_vrps(bench.owner_vrp)
 
 
-def test_a_leak_is_marked_by_default_and_still_used(bench, p):
+def test_a_leak_is_left_as_it_is_by_default(bench, p):
+    set_providers(bench, TRANSIT)
+    bench.start()
+    bench.peer.announce(p.cover, LEAKER, OWNER)
+    eventually(lambda: bench.holders(p.cover), {bench.customer})
+    bench.settle()
+    assert "ASPA invalid" in bench.sidecar.command("explain", p.cover)
+    assert bench.installed() == bench.customer.communities(p.cover) & {ASPA_INVALID} == set()
+
+
+def test_a_leak_is_marked_on_request_and_still_used(bench, p):
+    bench.sidecar.policy["aspa"] = {"invalid": "tag"}
     set_providers(bench, TRANSIT)
     bench.start()
     bench.peer.announce(p.cover, LEAKER, OWNER)

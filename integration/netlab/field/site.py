@@ -199,7 +199,7 @@ class Site:
             if not each.side.is_internal
         ]
         entry: Table = {"neighbor": listed}
-        if self.case.member_asn and isinstance(self.router, Frr):
+        if self.case.member_asn and not isinstance(self.router, Bird):
             entry["member_asn"] = self.case.member_asn
         return entry | self.case.router
 

@@ -1,0 +1,65 @@
+"""Habits of FRR's operators, none of which may lead to harm or to a false "ready"."""
+
+import pytest
+
+from netlab import frr
+from netlab.field.traffic import OWNER, WIDE_TRANSIT
+from netlab.waiting import eventually
+from plain import UP, V4, expect_way, findings, hijack
+
+OTHER = "198.19.50.0/24"
+NETWORK = f"  network {V4.own}"
+
+
+@pytest.fixture(autouse=True)
+def only_frr(plain):
+    plain.only_on("frr")
+
+
+@pytest.mark.parametrize("notation", ["dot", "dot+"])
+def test_the_guard_reads_paths_in_the_routers_notation(plain, notation):
+    plain.add("up", "customer")
+    site = plain.build(("router bgp 64500", f"router bgp 64500 as-notation {notation}"))
+    site.router.start_daemons()
+    if site.router.version().startswith("8."):
+        pytest.skip("FRR 8 has no `as-notation`")
+    site.router.kill()
+    plain.start()
+    site["up"].announce(f"{OTHER} {UP} {WIDE_TRANSIT + 1} 64502")
+    eventually(lambda: {each["prefix"] for each in site.sidecar.rejected()}, {OTHER})
+    site["up"].flap()
+    site.settle()
+    assert site["up"].announced.keys() - site.kernel().keys() == {OTHER}
+    assert site["customer"].heard(OTHER) == []
+
+
+def test_the_hooks_static_routes_reach_no_bgp_neighbor(plain):
+    plain.add("up", "internal", "customer")
+    site = plain.start((NETWORK, f"{NETWORK}\n  redistribute static"))
+    site.settle()
+    assert [each.name for each in site.neighbors if each.heard("192.0.0.8/32")] == []
+    assert findings(site) == ""
+
+
+def test_doctor_fails_until_the_hooks_static_route_is_kept_from_ospf(plain):
+    plain.add("up", "customer")
+    site = plain.start()
+    site.router.start_daemon("ospfd")
+    ospf = "router ospf\n ospf router-id 192.0.2.254\n network 192.0.2.254/32 area 0\n"
+    site.router.load(frr.CONFIG, f"{ospf} redistribute static\nexit\n")
+    eventually(lambda: "192.0.0.8 is redistributed to ospfd" in findings(site), True)
+    maps = "route-map S deny 1\n match tag 4200021079\nexit\nroute-map S permit 2\nexit\n"
+    site.router.load(frr.CONFIG, f"{maps}{ospf} redistribute static route-map S\nexit\n")
+    eventually(lambda: findings(site), "")
+
+
+def test_one_neighbor_with_no_hook_costs_the_others_nothing(plain):
+    plain.add("up", "backup", "customer")
+    site = plain.start(("  neighbor 100.64.3.2 route-map customer_out out\n", ""), ready=False)
+    eventually(site.sidecar.alarms, {"hook-missing"})
+    site["up"].announce(f"{V4.cover} {UP} {OWNER}")
+    hijack(site["up"])
+    expect_way(site, "backup")
+    site.settle()
+    assert site["customer"].heard(V4.hole) == []
+    assert "100.64.3.2" in findings(site)
