@@ -133,7 +133,9 @@ fn the_breaker_closes_at_half_of_what_trips_it() {
 #[test]
 fn a_milder_override_takes_the_place_of_one_that_is_barred() {
     let mut router = hijacked(|settings| settings.policy.rovpp.version = Version::V2);
-    for (barred, outcome) in [(OverrideKind::BlackholeAnnouncement, "discard"), (OverrideKind::Discard, "mask")] {
+    for (barred, outcome) in
+        [(OverrideKind::BlackholeAnnouncement, "discard"), (OverrideKind::Discard, "mask")]
+    {
         router.0.settle();
         router.0.bar(prefix(HOLE), barred);
         assert_eq!(router.outcome(HOLE), outcome);
@@ -171,7 +173,9 @@ fn a_leak_is_copied_for_its_mark_only_on_request_and_where_the_copy_is_as_good()
             (settings.policy.marks_leaks, settings.allowed.marking) = (asked, marking);
             settings.multipath = multipath;
         });
-        router.0.set_tables(Tables { aspas: aspas(&[(1, &[7]), (8, &[7]), (30, &[7])]), ..Tables::default() });
+        router
+            .0
+            .set_tables(Tables { aspas: aspas(&[(1, &[7]), (8, &[7]), (30, &[7])]), ..Tables::default() });
         router.learn(30, COVER, "30 8 1");
         router.learn(31, COVER, "31 7 1");
         assert_eq!(router.outcome(COVER), outcome, "{asked} {marking} {multipath}");
@@ -205,7 +209,9 @@ fn neighbors_with_one_link_local_address_are_told_apart_by_interface() {
     let found = |name| Neighbor::of(&[any, one], &on(30, name)).copied();
     assert_eq!([found("eth1"), found("eth2")], [Some(any), Some(one)]);
 
-    for (link_local, way) in [(true, Forwarding::OnLink(on(31, "eth2").link().unwrap())), (false, Forwarding::Discard)] {
+    for (link_local, way) in
+        [(true, Forwarding::OnLink(on(31, "eth2").link().unwrap())), (false, Forwarding::Discard)]
+    {
         let mut router = hijacked(|settings| settings.allowed.link_local = link_local);
         router.0.apply(Event::Session(SessionId(31), on(31, "eth2")));
         let route = Attributes { next_hop: Some(shared), ..Attributes::with_path("31 7 1".parse().unwrap()) };

@@ -135,14 +135,13 @@ def _frr(design):
     families = {family: [f"  network {plan.own}"] for family, plan in PLANS.items()}
     for session in design.sessions:
         side = session.side
-        called = f"rw-out-{design.case.asn if side.is_internal else side.asn}"
         edits = [f" set as-path exclude {' '.join(map(str, session.deleted))}"] * bool(
             session.deleted
         )
         edits += [f" set as-path prepend {asn}" for asn in session.prepended]
         for way, call, clauses in [
             ("in", "rw-in", edits),
-            ("out", called, [" match as-path OURS"] * session.is_uphill),
+            ("out", f"rw-out-{side.asn}", [" match as-path OURS"] * session.is_uphill),
         ]:
             entry = f"route-map {side.name}_{way} permit"
             maps.append(f"{{+{entry} 1\n call {call}\n on-match next\nexit+}}")

@@ -203,15 +203,16 @@ def test_a_filter_that_only_rejects_needs_no_call(plain):
 
 def test_reloads_dotfiles_and_unloaded_edits_raise_no_alarm(plain):
     plain.add("up", "customer")
-    site = plain.start((HOOK, f'timeformat base iso long;\n{HOOK}\ninclude "peers/*.conf";'))
+    site = plain.build((HOOK, f'timeformat base iso long;\n{HOOK}\ninclude "peers/*.conf";'))
+    file, peers = site.node.directory / bird.CONFIG, site.node.directory / "peers"
+    peers.mkdir()
+    plain.start()
     hijack(site["up"])
     expect_way(site, "blackhole")
-    file, peers = site.node.directory / bird.CONFIG, site.node.directory / "peers"
     for number in range(12):
         file.write_text(f"{file.read_text()}define N{number} = 1;\n")
         site.command("configure")
         time.sleep(0.3)
-    peers.mkdir()
     (peers / ".draft.conf").write_text("protocol kernel { ipv4 { export all; }; }")
     time.sleep(4)
     file.write_text(file.read_text().replace("rw_kernel();", ""))

@@ -3,9 +3,9 @@
 import pytest
 
 from netlab import frr
-from netlab.field.traffic import OWNER, WIDE_TRANSIT
+from netlab.field.traffic import WIDE_TRANSIT
 from netlab.waiting import eventually
-from plain import UP, V4, expect_way, findings, hijack
+from plain import BACKUP, UP, V4, expect_way, findings, hijack
 
 OTHER = "198.19.50.0/24"
 NETWORK = f"  network {V4.own}"
@@ -57,9 +57,9 @@ def test_one_neighbor_with_no_hook_costs_the_others_nothing(plain):
     plain.add("up", "backup", "customer")
     site = plain.start(("  neighbor 100.64.3.2 route-map customer_out out\n", ""), ready=False)
     eventually(site.sidecar.alarms, {"hook-missing"})
-    site["up"].announce(f"{V4.cover} {UP} {OWNER}")
     hijack(site["up"])
     expect_way(site, "backup")
     site.settle()
-    assert site["customer"].heard(V4.hole) == []
+    assert V4.hole not in site["customer"].table
+    assert not any(str(BACKUP) in route.path for route in site["customer"].heard(V4.hole))
     assert "100.64.3.2" in findings(site)

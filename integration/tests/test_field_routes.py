@@ -151,8 +151,8 @@ def test_a_lowered_leak_loses_in_the_whole_as(plain):
 
 @pytest.mark.parametrize("backup", ["default", "table"])
 def test_doctor_tells_of_upstreams_that_send_only_a_default_route(plain, backup):
-    plain.add("up", sends="default")
-    plain.add("backup", sends=backup)
+    plain.add("up", sends="default", deaf=True)
+    plain.add("backup", sends=backup, deaf=True)
     site = plain.start()
     told = findings(site, "failed" if backup == "default" else "warning")
     assert f"only default routes come from AS{UP}" in told

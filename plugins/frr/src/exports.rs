@@ -36,10 +36,11 @@ pub struct Export {
 }
 
 impl Export {
-    /// If the sessions of one AS differ, the map bars what any of them must not get.
-    pub fn new(to: Option<Asn>, local: Asn, entries: &[Entry], all: &[Session]) -> Export {
+    /// If the sessions of one AS differ, the map bars what any of them must not get. `own` is the
+    /// router's AS, and its confederation's: the map of either is for iBGP.
+    pub fn new(to: Option<Asn>, own: [Asn; 2], entries: &[Entry], all: &[Session]) -> Export {
         let sessions = || all.iter().filter(|session| Some(session.asn) == to);
-        let is_internal = to == Some(local) || sessions().any(Session::is_internal);
+        let is_internal = to.is_some_and(|to| own.contains(&to)) || sessions().any(Session::is_internal);
         let internal = is_internal || sessions().any(Session::is_interior);
         let listed = entries.iter().filter(|entry| to.is_some() && entry.asn == to).copied();
         let of_session = |session| Entry::of(entries, session).copied().unwrap_or(Entry::UNLISTED);
@@ -71,11 +72,11 @@ impl Export {
     pub fn called(
         config: &Config,
         neighbors: &[Neighbor],
-        local: Asn,
+        own: [Asn; 2],
         entries: &[Entry],
     ) -> (Vec<Export>, Vec<String>) {
         let sessions = Vec::from_iter(neighbors.iter().map(|neighbor| neighbor.session(config)));
-        let export = |to| Export::new(to, local, entries, &sessions);
+        let export = |to| Export::new(to, own, entries, &sessions);
         let (mut called, mut misfits) = (BTreeSet::new(), Vec::new());
         for neighbor in neighbors {
             let maps = neighbor
@@ -83,10 +84,15 @@ impl Export {
                 .filter_map(|(_, settings)| settings.route_map_for_outgoing_advertisements.as_deref());
             for map in maps {
                 let Passage::Through(ours) = config.passage(map, SHARED) else { continue };
-                let own = neighbor.remote_as.filter(|asn| *asn != Asn::ZERO);
-                if ours == SHARED && !export(own).barred.starts_with(&export(None).barred) {
-                    let (neighbor, own) = (&neighbor.name, name(own));
-                    misfits.push(format!("the outbound route-map of {neighbor} calls {SHARED}, not {own}"));
+                let theirs = neighbor.remote_as.filter(|asn| *asn != Asn::ZERO);
+                let fits = match asn_of(ours) {
+                    Some(None) => export(theirs).barred.starts_with(&export(None).barred),
+                    // Only its own map keeps a member's routes from going back to it.
+                    called => called == Some(theirs) || !neighbor.session(config).member,
+                };
+                if !fits {
+                    let (neighbor, theirs) = (&neighbor.name, name(theirs));
+                    misfits.push(format!("the outbound route-map of {neighbor} calls {ours}, not {theirs}"));
                 }
                 called.extend(asn_of(ours));
             }

@@ -20,12 +20,12 @@ pub fn bmp_address(router: &RouterSettings) -> SocketAddr {
 
 /// Only numbers, addresses and our own password go into it: no text of the policy file does.
 pub fn text(router: &RouterSettings, asn: Asn) -> Result<String> {
-    let asn = router.member_asn.unwrap_or(asn);
+    let own @ [asn, _] = [router.member_asn.unwrap_or(asn), asn];
     let ases: BTreeSet<_> =
-        router.neighbors.iter().filter_map(|entry| entry.asn).chain([asn]).map(Some).chain([None]).collect();
+        router.neighbors.iter().filter_map(|entry| entry.asn).chain(own).map(Some).chain([None]).collect();
     let exports = ases
         .into_iter()
-        .flat_map(|to| Export::new(to, asn, &router.neighbors, &[]).edits(&Config::default()));
+        .flat_map(|to| Export::new(to, own, &router.neighbors, &[]).edits(&Config::default()));
     let bmp = bmp_address(router);
     Ok(TEXT
         .replace("@EXPORTS@", &exports.map(|line| line + "\n").collect::<String>())
@@ -108,8 +108,10 @@ impl Config {
             let (name, asn) = (&neighbor.name, neighbor.remote_as.filter(|asn| *asn != Asn::ZERO));
             let fits = |map: &str| match self.passage(map, exports::SHARED) {
                 Passage::Closed => true,
-                Passage::Through(map) => exports::asn_of(map)
-                    .is_some_and(|called| called.is_none() || asn.is_none() || called == asn),
+                Passage::Through(map) => exports::asn_of(map).is_some_and(|called| {
+                    let is_ours = called == self.confederation() && neighbor.session(self).is_interior();
+                    called.is_none() || asn.is_none() || called == asn || is_ours
+                }),
                 Passage::Open => false,
             };
             let outbound = |settings: &AddressFamily| settings.route_map_for_outgoing_advertisements.clone();

@@ -35,8 +35,10 @@ pub async fn leaked_statics(bgpd: &mut Vty, socket: &Path) -> Result<Vec<Limit>>
             continue;
         };
         let listed = vty.ask(command).await?.unwrap_or_default();
-        let is_listed =
-            |address: &&_| listed.split([' ', '/', '\n']).any(|word| word.parse() == Ok(**address));
+        // OSPF goes on listing for a minute what it has flushed, at the greatest age.
+        let words =
+            || listed.lines().filter(|line| !line.contains(" 3600 ")).flat_map(|it| it.split([' ', '/']));
+        let is_listed = |address: &&_| words().any(|word| word.parse() == Ok(**address));
         leaks.extend(addresses.iter().find(is_listed).map(|address| (daemon.to_string(), *address)));
     }
     let limit = |(taker, address)| {

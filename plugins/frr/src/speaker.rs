@@ -124,7 +124,8 @@ impl Connection {
     /// The export maps that neighbours call, and those neighbours that call the wrong one.
     fn exports(&self) -> (Vec<Export>, Vec<String>) {
         let entries = self.guard.as_ref().map_or(&self.settings.neighbors, |guard| &guard.neighbors);
-        Export::called(&self.config, &self.neighbors, self.config.asn.unwrap_or(self.about.asn), entries)
+        let own = [self.config.asn.unwrap_or(self.about.asn), self.about.asn];
+        Export::called(&self.config, &self.neighbors, own, entries)
     }
 
     /// The edits that the export maps need, while there is a guard.

@@ -89,7 +89,7 @@ async fn a_route_refresh_brings_the_routes_again() {
 async fn a_route_that_cannot_be_sent_fails_alone_and_takes_its_old_self_away() {
     let (mut router, session) = connect(90).await;
     let ((mut session, _updates), (prefix, route)) = (session.unwrap(), route());
-    let huge = Attributes { communities: (0..2000).collect(), ..route.clone() };
+    let huge = Attributes { communities: (0..20_000).collect(), ..route.clone() };
     let routes = [
         (prefix, Some(route.clone())),
         ("2001:db8::/32".parse().unwrap(), Some(route)),

@@ -81,7 +81,7 @@ def _policy(dice: Random, maps: list[str], design: Design, session: Session) -> 
     exports = [dice.choice([[], [], ["set metric 10"], ["set community 64500:9 additive"]])]
     if session.is_uphill:
         exports = [["match community CONE", *exports[0]], ["match as-path OURS"]]
-    called = f"rw-out-{design.case.asn if side.is_internal else side.asn}"
+    called = f"rw-out-{design.case.asn if side.relationship == 'internal' else side.asn}"
     if session.is_uphill and dice.random() < 0.5:
         called = "rw-out"
     options = {
