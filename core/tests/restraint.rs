@@ -67,6 +67,19 @@ fn a_last_link_that_the_policy_made_is_not_forged() {
 }
 
 #[test]
+fn what_a_restarting_neighbor_leaves_is_judged_as_it_was_sent_until_it_goes() {
+    let mut router = Router::new(|_| {});
+    router.0.set_tables(tables(&[], &[(30, &[LOCAL.0])]));
+    router.refuse(30, COVER, "30");
+    imported(&mut router, 30, COVER, "9 30");
+    router.0.apply(Event::Cleared(SessionId(30), View::Heard));
+    imported(&mut router, 30, COVER, "9 30");
+    assert_eq!(router.outcome(COVER), "none");
+    router.set(View::Imported, 30, COVER, None);
+    assert_eq!(router.0.route_count(), 0);
+}
+
+#[test]
 fn a_route_that_comes_before_its_session_is_judged_when_that_is_known() {
     let mut router = Router::new(|_| {});
     router.learn(30, COVER, "30 1");

@@ -294,13 +294,21 @@ impl Engine {
     ) {
         let known = self.stored(prefix, key);
         let mut views = known.map_or_else(|| Views::new(key), |route| Views::clone(route));
+        let keeps_path =
+            views.imported.as_ref().map(|old| &old.path) == attributes.as_ref().map(|new| &new.path);
         match view {
+            // What a restarting neighbour leaves in the router is still judged as it was sent.
+            View::Heard if attributes.is_none() && !withdrawn && views.imported.is_some() => {
+                views.looked_up = true
+            }
             View::Heard => {
                 views.heard = attributes.as_ref().map(|heard| heard.path.clone());
                 views.heard_marks = attributes.map(|heard| heard.marks()).unwrap_or_default();
                 (views.withdrawn, views.looked_up) = (withdrawn, false);
             }
-            View::Imported if views.looked_up => views = Views { imported: attributes, ..Views::new(key) },
+            View::Imported if views.looked_up && !keeps_path => {
+                views = Views { imported: attributes, ..Views::new(key) }
+            }
             View::Imported => views.imported = attributes,
         }
         if known.map_or(views.judged().is_none(), |route| *route.views == views) {

@@ -304,8 +304,12 @@ impl Speaker for Connection {
             sink(event);
         })
         .await?;
-        for (id, peer) in sessions.iter().filter(|(_, peer)| peer.established) {
+        for (id, peer) in &sessions {
             rib::heard(&self.api, *id, peer, None, &mut *sink).await?;
+            // It may be restarting, and no event will tell when what it left has gone.
+            if !peer.established {
+                sink(Event::Cleared(*id, View::Heard));
+            }
         }
         for watcher in [heard, imported, best] {
             self.watchers.spawn(watcher.run(sender.clone()));
