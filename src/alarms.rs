@@ -71,17 +71,17 @@ impl AlarmKind {
             RecordRefused => "ask the record's AS to sign it again",
             CannotSave => "make room in the state directory, and let the sidecar write there",
             CannotListen => "free the address, or choose another in the policy",
-            RouterDown => "start the router, and put the hook in place: see `routewarden setup`",
+            RouterDown => "start the router or, if it runs, put the hook in place: see `routewarden setup`",
             HookMissing => "put the hook in place: see `routewarden setup`",
             GuardRefused | InjectFailed => "remove the cause that the message gives; it is tried again",
             OverrideUndone => {
                 "have the router's filters treat routewarden's routes like others; it is tried again"
             }
             BlindSpot => {
-                "load the hook that `routewarden setup` prints, and see the limits of this kind of router"
+                "on BIRD, replace an older hook; on FRR, have that neighbour send one path for each prefix, not several by ADD-PATH"
             }
             Breaker => {
-                "read `routewarden explain` for one of its routes; if it is a route server, list it as \"route-server\""
+                "`routewarden explain` names the test that one of its routes fails; correct that record, or its relationship"
             }
             OwnRouteInvalid => "correct your ROA, or stop announcing the prefix",
             MaxHoles | MaxAnnouncements => {

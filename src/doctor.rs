@@ -274,7 +274,7 @@ fn at_run_time(file: &PolicyFile, view: &View) -> Vec<pb::Finding> {
                 format!(
                     "the new guard waits, as {cause}; meanwhile bad routes are overridden after they arrive"
                 ),
-                "your next `birdc configure` loads it",
+                "nothing, until that is settled: it then loads by itself, or with your own next `birdc configure`",
             )
         });
         let version = file.policy.rovpp.version;

@@ -77,6 +77,20 @@ def test_a_pending_configure_timeout_is_not_confirmed(plain):
     assert "unconfirmed" in site.command("configure status")
 
 
+def test_an_edit_that_was_tried_and_undone_is_not_loaded_again(plain):
+    plain.add("up", "customer")
+    site = plain.start()
+    time.sleep(1)
+    file = site.node.directory / bird.CONFIG
+    file.write_text(f"{file.read_text()}define TRIAL = 7;\n")
+    site.command("configure timeout 600")
+    time.sleep(2)
+    site.command("configure undo")
+    forge(site)
+    assert "TRIAL" not in site.command("show symbols")
+    assert "load your edit" in findings(site, "warning")
+
+
 def test_a_stop_lets_refused_routes_back_in_with_no_configure(plain):
     plain.add("up", "customer")
     site = plain.start()
@@ -108,7 +122,10 @@ def test_a_leak_stays_where_a_copy_would_fail_the_operators_filter(plain, test, 
         "attribute": [
             (HOOK, f"{HOOK}\nattribute int outside;"),
             (f"rw_import({PEER});+}}", f"rw_import({PEER});+}} outside = 1;"),
-            (f"({CUSTOMER});+}} accept; }}\np", f"({CUSTOMER});+}} if !defined(outside) then reject; accept; }}\np"),
+            (
+                f"({CUSTOMER});+}} accept; }}\np",
+                f"({CUSTOMER});+}} if !defined(outside) then reject; accept; }}\np",
+            ),
         ],
         "proto": [("rw_kernel();+}", 'rw_kernel();+} if proto !~ "*_bgp" then reject;')],
     }

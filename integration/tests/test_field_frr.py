@@ -1,8 +1,10 @@
 """Habits of FRR's operators, none of which may lead to harm or to a false "ready"."""
 
+import subprocess
+
 import pytest
 
-from netlab import frr
+from netlab import frr, tools
 from netlab.field.traffic import WIDE_TRANSIT
 from netlab.waiting import eventually
 from plain import BACKUP, UP, V4, expect_way, findings, hijack
@@ -63,3 +65,14 @@ def test_one_neighbor_with_no_hook_costs_the_others_nothing(plain):
     assert V4.hole not in site["customer"].table
     assert not any(str(BACKUP) in route.path for route in site["customer"].heard(V4.hole))
     assert "100.64.3.2" in findings(site)
+
+
+def test_setup_has_a_map_for_each_member_and_warns_of_redistribution(plain):
+    plain.add("up", "member")
+    site = plain.build((NETWORK, f"{NETWORK}\n  redistribute static"))
+    site.start(hook=False)
+    command = [tools.routewarden(), "setup", "--config", site.sidecar.policy_file]
+    with site.node.entered():
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "route-map rw-out-65002 deny 10" in done.stdout
+    assert "before you load the hook" in done.stderr

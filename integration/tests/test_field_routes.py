@@ -48,6 +48,20 @@ def test_a_member_of_the_confederation_is_internal_even_if_the_policy_lists_it(p
     assert site.sidecar.alarms() == set()
 
 
+def test_a_confederations_upstreams_are_external_at_every_start(plain):
+    plain.add("up", "backup", "member")
+    site = plain.start()
+    hijack(site["up"])
+    for _ in range(2 if plain.kind == "frr" else 8):
+        expect_way(site, "backup")
+        site["up"].withdraw(V4.hole)
+        site.stop_sidecar()
+        site.start_sidecar()
+        hijack(site["up"])
+    expect_way(site, "backup")
+    assert "discard" not in site.sidecar.log()
+
+
 def test_a_members_route_is_copied_with_its_segments(plain):
     plain.add("peer", "member", "customer", sends="nothing", deaf=True)
     site = plain.build()
@@ -136,8 +150,10 @@ def test_a_copy_with_an_as_set_is_in_the_router(plain):
     assert OTHER in site.router.injected()
 
 
-def test_a_lowered_leak_loses_in_the_whole_as(plain):
-    plain.add("peer", "internal", sends="nothing", deaf=True)
+@pytest.mark.parametrize("link", ["ipv4", "link-local"])
+def test_a_lowered_leak_loses_in_the_whole_as(plain, link):
+    plain.add("peer", sends="nothing", deaf=True, link=link, families=[4, 6])
+    plain.add("internal", sends="nothing", deaf=True)
     site = plain.build()
     site.sidecar.policy["aspa"] = {"invalid": "depref"}
     set_aspas(site, {64505: TRANSIT})

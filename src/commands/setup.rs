@@ -3,7 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, bail};
-use routewarden_speaker::RouterSettings;
+use routewarden_core::Neighbor;
+use routewarden_speaker::NO_COPIES;
 
 use super::output;
 use crate::{plugins, policy_file::PolicyFile};
@@ -32,9 +33,20 @@ pub async fn run(args: Args) -> Result<()> {
     let plugin = plugins::find(&router.kind)?;
     // The router need not be running yet. If it is, its filters can be looked at.
     let speaker = tokio::time::timeout(Duration::from_secs(2), plugin.connect(router)).await;
-    let about = speaker.ok().and_then(Result::ok).map(|speaker| speaker.about().clone());
-    let member_asn = router.member_asn.or(about.as_ref().and_then(|about| about.member_asn));
-    output::print_text(&plugin.hook(&RouterSettings { member_asn, ..router.clone() }, &file.policy)?)?;
-    about.iter().flat_map(|about| &about.warnings).for_each(|warning| tracing::warn!("{warning}"));
+    let (mut settings, mut warnings) = (router.clone(), Vec::new());
+    if let Ok(Ok(mut speaker)) = speaker {
+        let about = speaker.about().clone();
+        settings.member_asn = settings.member_asn.or(about.member_asn);
+        settings
+            .neighbors
+            .extend(about.members.iter().map(|asn| Neighbor { asn: Some(*asn), ..Neighbor::UNLISTED }));
+        let limits = speaker.limits(&file.policy).await.unwrap_or_default().into_iter();
+        // Before the calls are in place, each neighbour would draw a warning.
+        let lasting = limits.filter(|limit| !limit.what.ends_with(NO_COPIES));
+        warnings
+            .extend(about.warnings.into_iter().chain(lasting.map(|it| format!("{}: {}", it.what, it.fix))));
+    }
+    output::print_text(&plugin.hook(&settings, &file.policy)?)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(())
 }

@@ -207,7 +207,10 @@ impl Engine {
         };
         decision.plain = rules.plain(&at);
         // An override may hide a route that we have not heard of yet, so it is worth asking too.
-        let matters = at.held().count() > 1 || decision.uncapped().is_some();
+        // No copy can be made until a lookup has given the next hop that a feed left out.
+        let lacks_next_hop =
+            at.held().any(|route| route.imported.as_ref().is_some_and(|it| it.next_hop.is_none()));
+        let matters = at.held().count() > 1 || decision.uncapped().is_some() || lacks_next_hop;
         if matters && self.rib.get(&prefix).is_some_and(|routes| routes.iter().any(|route| !route.ordered)) {
             self.unordered.insert(prefix);
         }

@@ -23,6 +23,8 @@ pub struct Loaded {
     pub review: Review,
     /// `config` is only what lay on disk, with an edit that BIRD had not read.
     pub is_guess: bool,
+    /// BIRD has changed to a configuration that is not on disk, as it does when it undoes one.
+    is_outdated: bool,
     /// BIRD's last reconfiguration as it prints it, while that needs no further look.
     stamp: Option<String>,
 }
@@ -73,7 +75,8 @@ impl Loaded {
         let path =
             path.context("BIRD does not name its configuration file: is its control socket restricted?")?;
         let config = block_in_place(|| Config::read(&path))?;
-        let mut loaded = Loaded { path, review: config.review(), config, is_guess: true, stamp: None };
+        let mut loaded =
+            Loaded { path, review: config.review(), config, is_guess: true, is_outdated: true, stamp: None };
         loaded.follow(control).await?;
         Ok(loaded)
     }
@@ -85,9 +88,9 @@ impl Loaded {
             return Ok(false);
         }
         // A file that cannot be read is being replaced, and is not what BIRD runs.
-        if let Some(config) =
-            block_in_place(|| Config::read(&self.path)).ok().filter(|it| last.unread(it).is_none())
-        {
+        let config = block_in_place(|| Config::read(&self.path)).ok().filter(|it| last.unread(it).is_none());
+        self.is_outdated = config.is_none();
+        if let Some(config) = config {
             (self.review, self.is_guess) = (block_in_place(|| config.review()), false);
             self.config = config;
         }
@@ -110,7 +113,8 @@ impl Loaded {
             return Ok(Some("confirm your pending `configure timeout`".into()));
         }
         let on_disk = block_in_place(|| Config::read(&self.path)).ok();
-        let edited = on_disk.as_ref().filter(|it| it.fingerprint != self.config.fingerprint || self.is_guess);
+        let edited =
+            on_disk.as_ref().filter(|it| it.fingerprint != self.config.fingerprint || self.is_outdated);
         let last = Reconfiguration::ask(control).await?;
         if let Some(path) =
             edited.and_then(|edited| last.unread(edited).or(last.latest.is_none().then_some(&self.path)))

@@ -1,5 +1,7 @@
 //! What the operator's configuration means for us: where the hook is called, and what is safe.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, Result, bail, ensure};
 use routewarden_core::{Asn, Relationship};
 use routewarden_speaker::opposite_of_role;
@@ -69,7 +71,10 @@ impl Config {
                 format!("the export filter of {name} uses `{tested}`, which differs on routewarden's routes")
             }));
         }
-        [&mut review.gaps, &mut review.ways_round, &mut review.warnings].into_iter().for_each(Vec::dedup);
+        for faults in [&mut review.gaps, &mut review.ways_round, &mut review.warnings] {
+            let mut seen = BTreeSet::new();
+            faults.retain(|fault| seen.insert(fault.clone()));
+        }
         review
     }
 

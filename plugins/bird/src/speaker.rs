@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
 use routewarden_core::{
     Allowed, Asn, Attributes, Audience, Event, Forwarding, GuardReach, Injection, LargeCommunity, Link,
     Policy, Prefix, Scope, Session, Version,
 };
 use routewarden_speaker::{
-    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit, Notice,
-    Refused, RouterSettings, Speaker, Standing,
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit,
+    NO_COPIES, Notice, Refused, RouterSettings, Speaker, Standing,
     bgp::{self, BgpSession, Peering},
     kernel::Kernel,
     spawn_reader, tags,
@@ -62,6 +62,7 @@ impl Connection {
             version: control.version.clone(),
             asn: confederation.map(|(identifier, _)| identifier).or(speaking).unwrap_or(Asn::ZERO),
             member_asn: confederation.map(|(_, member)| member),
+            members: Vec::new(),
             multipath: files.config.merges_paths(),
             refreshes_itself: true,
             drifts: false,
@@ -212,9 +213,9 @@ impl Speaker for Connection {
 
     async fn limits(&mut self, policy: &Policy) -> Result<Vec<Limit>> {
         let (review, mut limits) = (&self.files.review, Vec::new());
-        for way in review.ways_round.iter().filter(|way| !review.gaps.contains(way)) {
+        for way in &review.ways_round {
             let limit = Limit::warning(
-                format!("{way}, so no copy or announcement is made"),
+                format!("{way}, so {NO_COPIES}"),
                 "make rw_export() the first thing in each export filter, and let this user read every file",
             );
             let is_needed = policy.rovpp.version >= Version::V2 || review.borrower.is_some();
@@ -274,6 +275,8 @@ impl Speaker for Connection {
         if let Some(kernel) = &mut self.kernel {
             sink(kernel.watch_underlay(sender.clone()).await?);
         }
+        let shut = self.protocols.iter().find(|it| it.is_down && SESSIONS.contains(&&*it.name));
+        shut.map_or(Ok(()), |it| Err(anyhow!("the hook's protocol {} is disabled: enable it", it.name)))?;
         let (asn, password) = (self.hook_asn()?, self.files.config.password()?);
         let peering = Peering {
             router: hook::session_address(&self.settings),

@@ -106,9 +106,10 @@ impl Config {
         self.router_lines("bgp confederation identifier ").find_map(notation::asn)
     }
 
-    pub fn is_member(&self, asn: Asn) -> bool {
-        let mut listed = self.router_lines("bgp confederation peers ").flat_map(|line| line.split(' '));
-        Some(asn) != self.asn && listed.any(|word| notation::asn(word) == Some(asn))
+    /// The other ASes of the confederation.
+    pub fn members(&self) -> impl Iterator<Item = Asn> {
+        let listed = self.router_lines("bgp confederation peers ").flat_map(|line| line.split(' '));
+        listed.filter_map(notation::asn).filter(|asn| Some(*asn) != self.asn)
     }
 
     /// The operator's own route-maps.

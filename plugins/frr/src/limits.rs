@@ -44,7 +44,7 @@ pub async fn leaked_statics(bgpd: &mut Vty, socket: &Path) -> Result<Vec<Limit>>
     let limit = |(taker, address)| {
         Limit::failure(
             format!("the hook's static route for {address} is redistributed to {taker}"),
-            "load the hook that `routewarden setup` prints, and deny `match tag 4200021079` in the route-map of `redistribute static`",
+            "deny `match tag 4200021079` in the route-map of `redistribute static`; only the hook that `routewarden setup` now prints sets that tag",
         )
     };
     Ok(leaks.into_iter().map(limit).collect())
@@ -68,6 +68,14 @@ pub fn of_configuration(config: &Config, neighbors: &[Neighbor], version: &str, 
         limits.push(Limit::warning(
             "while the guard is in force, this bgpd tells iBGP neighbours each route's validation state, in the extended community of RFC 8097",
             "check that they do not prefer routes by it, or upgrade to FRR 10",
+        ));
+    }
+    if config.router_lines("redistribute static").any(|rest| !rest.contains("route-map"))
+        && !config.export_gaps(neighbors).is_empty()
+    {
+        limits.push(Limit::warning(
+            "`redistribute static` gives the hook's two static routes to each neighbour that lacks its outbound call",
+            "before you load the hook, add those calls, or deny `match tag 4200021079` in a route-map for `redistribute static`",
         ));
     }
     let mut sessions = Sessions::default();

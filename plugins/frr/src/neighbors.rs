@@ -62,7 +62,7 @@ impl Neighbor {
         Session {
             interface: interface.and_then(|name| name.parse().ok()),
             router_id: self.remote_router_id.map_or(0, Ipv4Addr::to_bits),
-            member: config.is_member(asn),
+            member: config.members().any(|member| member == asn),
             ..Session::new(self.address().unwrap_or(Ipv4Addr::UNSPECIFIED.into()), asn, local_asn)
         }
     }

@@ -14,8 +14,8 @@ use routewarden_core::{
     SessionId, Version, View,
 };
 use routewarden_speaker::{
-    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit, Notice,
-    PeerKey, Refresh, Refused, RouterSettings, Speaker, Standing,
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit,
+    NO_COPIES, Notice, PeerKey, Refresh, Refused, RouterSettings, Speaker, Standing,
     bgp::{self, BgpSession, Peering},
     bmp::{self, Quirks, Station},
     kernel::{self, Kernel},
@@ -88,6 +88,7 @@ impl Connection {
             version,
             asn: config.confederation().unwrap_or(asn),
             member_asn: config.confederation().map(|_| asn),
+            members: config.members().collect(),
             // Without this, the paths that share the load come from one neighbour.
             multipath: config.router_lines("bgp bestpath as-path multipath-relax").next().is_some(),
             refreshes_itself: false,
@@ -453,11 +454,11 @@ impl Speaker for Connection {
         let rejects = policy.on_invalid == OnInvalid::Reject;
         let mut limits =
             limits::of_configuration(&self.config, &self.neighbors, &self.about.version, rejects);
-        limits.extend(self.exports().1.into_iter().map(|misfit| Limit {
+        limits.extend(self.ways_round().into_iter().map(|misfit| Limit {
             fails: policy.rovpp.version >= Version::V2 || rpki::is_theirs(&self.config),
             ..Limit::warning(
-                format!("{misfit}, so no copy or announcement is made"),
-                "give it a map that calls that one",
+                format!("{misfit}, so {NO_COPIES}"),
+                "begin its outbound route-map with that call",
             )
         }));
         if self.kernel.is_none() && self.has_links() {

@@ -80,7 +80,8 @@ struct Entries {
     ids: BTreeMap<PeerKey, SessionId>,
     /// By session number, as the latest peer event left each.
     peers: Vec<Peer>,
-    /// As the latest listing left each. The events of GoBGP 3 name no interface.
+    /// As the latest listing left each. The events of GoBGP 3 name no interface, and give
+    /// the router's own AS whichever it speaks as.
     listed: BTreeMap<PeerKey, Peer>,
     member_asn: Option<Asn>,
     /// The sidecar's own address as a neighbour. Its routes are no input.
@@ -90,9 +91,10 @@ struct Entries {
 impl Entries {
     /// gobgpd speaks as the member AS only within the confederation, and tells of it in no other way.
     fn completed(&self, peer: &Peer) -> Peer {
-        let listed = self.listed.get(&peer.key()).and_then(|listed| listed.session.interface);
-        let member = Some(peer.session.local_asn) == self.member_asn && !peer.session.is_internal();
-        let session = Session { interface: peer.session.interface.or(listed), member, ..peer.session };
+        let listed = self.listed.get(&peer.key()).unwrap_or(peer).session;
+        let (interface, local_asn) = (peer.session.interface.or(listed.interface), listed.local_asn);
+        let member = Some(local_asn) == self.member_asn && peer.session.asn != local_asn;
+        let session = Session { interface, local_asn, member, ..peer.session };
         Peer { session, ..peer.clone() }
     }
 }

@@ -69,6 +69,7 @@ impl Connection {
             version: if api.version == Version::V3 { "3" } else { "4" }.into(),
             asn: Asn(global.asn),
             member_asn: None,
+            members: Vec::new(),
             refreshes_itself: false,
             drifts: true,
             multipath: global.use_multiple_paths,
@@ -135,7 +136,7 @@ impl Connection {
             .collect();
         let vanished = believed.into_iter().find(|key| up.iter().all(|peer| peer.key() != *key));
         let same = |left: &[Peer], right: &[Peer]| {
-            let facts = |Peer { session, .. }: &Peer| Session { interface: None, member: false, ..*session };
+            let facts = |Peer { session, .. }: &Peer| (session.address, session.asn, session.router_id);
             left.iter()
                 .filter(|peer| peer.established)
                 .all(|peer| right.iter().any(|other| other.established && facts(other) == facts(peer)))

@@ -21,6 +21,10 @@ impl Footing {
     }
 }
 
+/// What follows from a way round the hook, in words.
+pub const NO_COPIES: &str =
+    "no copy or announcement is made, and a rejected route that passes the guard can keep its traffic";
+
 /// Something for `doctor` to tell.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limit {

@@ -20,7 +20,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use async_trait::async_trait;
-pub use findings::{Count, Footing, Limit, Place, Standing};
+pub use findings::{Count, Footing, Limit, NO_COPIES, Place, Standing};
 pub use peer_key::PeerKey;
 pub use refused::Refused;
 use routewarden_core::{
@@ -149,6 +149,8 @@ pub struct About {
     pub asn: Asn,
     /// The router's own AS within a confederation.
     pub member_asn: Option<Asn>,
+    /// The other members, where the hook needs a part for each.
+    pub members: Vec<Asn>,
     pub multipath: bool,
     /// It filters its routes again when the guard changes, and needs no [`Speaker::refresh`].
     pub refreshes_itself: bool,

@@ -56,6 +56,7 @@ impl Connection {
                 version: hello.version.chars().take(100).collect(),
                 asn: Asn(hello.asn),
                 member_asn: None,
+                members: Vec::new(),
                 multipath: hello.multipath,
                 refreshes_itself: true,
                 drifts: false,

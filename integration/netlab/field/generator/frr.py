@@ -29,7 +29,7 @@ def write(design: Design, dice: Random) -> str:
         bgp.append("bgp bestpath as-path multipath-relax")
     families = {family: [f"network {plan.own}"] for family, plan in PLANS.items()}
     for session in design.sessions:
-        name = _declare(dice, bgp, session)
+        name = _declare(dice, bgp, design, session)
         options = _policy(dice, maps, design, session)
         for family in session.side.families:
             families[family] += [each.replace("@", f"neighbor {name}") for each in options]
@@ -40,13 +40,15 @@ def write(design: Design, dice: Random) -> str:
     return "\n".join([*lines, "exit"]) + "\n"
 
 
-def _declare(dice: Random, bgp: list[str], session: Session) -> str:
+def _declare(dice: Random, bgp: list[str], design: Design, session: Session) -> str:
     """Returns the name of the neighbour or of its peer-group."""
     side = session.side
     own = f"eth{session.number}" if side.is_link_local else session.address
     interface = " interface" if side.is_link_local else ""
     by_kind = "internal" if side.relationship == "internal" else "external"
-    remote = side.asn if side.relationship == "member" or dice.random() < 0.6 else by_kind
+    # In a confederation, bgpd 8.4 takes neither a member nor an iBGP neighbour by its kind.
+    by_number = side.is_internal and design.case.member_asn
+    remote = side.asn if by_number or dice.random() < 0.6 else by_kind
     name = side.name.upper() if session.dynamic or dice.random() < 0.4 else own
     if name == own:
         bgp.append(f"neighbor {own}{interface} remote-as {remote}")
@@ -74,11 +76,14 @@ def _policy(dice: Random, maps: list[str], design: Design, session: Session) -> 
         f"set as-path prepend {' '.join(map(str, session.prepended))}": session.prepended,
         f"set local-preference {PREFERENCE.get(side.relationship)}": not side.is_internal,
         "set community 64500:300 additive": side.relationship == "customer",
-        # On an IPv4 route this has bgpd keep the next hop, unless there is any outbound route-map.
-        "set ipv6 next-hop prefer-global": side.link == "ipv6" and side.families == [6],
+        "set ipv6 next-hop prefer-global": side.link == "ipv6",
     }
     imports = [[clause for clause, wanted in sets.items() if wanted]]
     exports = [dice.choice([[], [], ["set metric 10"], ["set community 64500:9 additive"]])]
+    # After `prefer-global`, bgpd passes a next hop on unchanged to a neighbour that has no outbound
+    # route-map. Any map would end that, with or without the hook.
+    if any(each.side.link == "ipv6" for each in design.sessions) and exports == [[]]:
+        exports = [["set metric 20"]]
     if session.is_uphill:
         exports = [["match community CONE", *exports[0]], ["match as-path OURS"]]
     called = f"rw-out-{design.case.asn if side.relationship == 'internal' else side.asn}"
