@@ -34,7 +34,7 @@ test: export ROUTEWARDEN = $(abspath $(or $(CARGO_TARGET_DIR),target))/debug/rou
 test: export LAB_FIELD = slice
 test:
 	@integration/tools build lab test dns rpki browser gobgp bird frr gobgp:sid
-	cargo test --workspace
+	cargo test --workspace $(if $(wildcard ../shared/data),-- --include-ignored)
 	integration/lab test --speaker gobgp
 	integration/lab test --speaker bird $(PER_DAEMON)
 	integration/lab test --speaker frr $(PER_DAEMON) $(FRR_JOBS)

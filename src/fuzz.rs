@@ -3,13 +3,14 @@
 use std::{io::Cursor, path::Path};
 
 use routewarden_core::{Diff, Marks, PathEndTable, Policy, Source, Tables, VrpTable};
-
-use crate::{
-    downgrades::{Book, Census},
-    input::{self, Content, PathEndFile},
+use routewarden_daemon::{
+    downgrades::{Book, RouteAges},
     policy_file::PolicyFile,
-    simulator::{Graph, scenario::Scenario},
-    tables,
+};
+use routewarden_sim::simulator::{Graph, scenario::Scenario};
+use routewarden_tables::{
+    input::{self, Content, PathEndFile},
+    sources,
 };
 
 fn with_content<T>(data: &[u8], read: impl FnOnce(&Path, Content) -> anyhow::Result<T>) -> Option<T> {
@@ -49,7 +50,7 @@ pub fn documents(data: &[u8]) {
     }
     with_content(data, input::read_slurm);
     let (name, text) = (Path::new("/input"), String::from_utf8_lossy(data));
-    _ = PolicyFile::parse(name, name.into(), &text);
+    _ = PolicyFile::parse(name, name.into(), &text, &crate::plugins::PLUGINS);
     _ = input::parse_json(name, &text, 1)
         .and_then(|scenario: Scenario| scenario.run(&scenario.listed_graph()?));
     _ = with_content(data, input::read_links).map(Graph::new);
@@ -61,9 +62,9 @@ pub fn experimental(data: &[u8]) {
     routewarden_rover::fuzz(data);
     #[cfg(feature = "disco")]
     {
-        with_content(data, crate::disco::read_list);
+        with_content(data, routewarden_disco::read_list);
         _ = routewarden_disco::Registry::default().read(data);
-        with_content(data, |name, content| input::read_observed(name, content, |_, _, _| {}));
+        with_content(data, |name, content| routewarden_disco::read_observed(name, content, |_, _, _| {}));
     }
     #[cfg(feature = "consent")]
     {
@@ -80,8 +81,8 @@ pub fn experimental(data: &[u8]) {
 
 /// The bodies of the state directory's files.
 pub fn state(data: &[u8]) {
-    _ = tables::decode_copy(data);
-    _ = Census::decode(data);
+    _ = sources::decode_copy(data);
+    _ = RouteAges::decode(data);
     _ = serde_json::from_slice::<Book>(data);
 }
 

@@ -1,14 +1,27 @@
-//! The kinds of router that this build supports.
+//! The kinds of router and the sources of trust that this build has.
 
-use anyhow::{Context, Result};
-use routewarden_speaker::Plugin;
+use std::path::Path;
 
-pub const PLUGINS: &[&dyn Plugin] =
-    &[&routewarden_gobgp::Gobgp, &routewarden_bird::Bird, &routewarden_frr::Frr, &crate::api::Attached];
+use anyhow::Result;
+use routewarden_daemon::policy_file::{Plugins, PolicyFile};
 
-pub fn find(kind: &str) -> Result<&'static dyn Plugin> {
-    PLUGINS.iter().copied().find(|plugin| plugin.kind().eq_ignore_ascii_case(kind)).with_context(|| {
-        let kinds: Vec<_> = PLUGINS.iter().map(|plugin| plugin.kind()).collect();
-        format!("unknown kind {kind:?}: expected one of \"{}\"", kinds.join("\", \""))
-    })
+pub static PLUGINS: Plugins = Plugins {
+    routers: &[
+        &routewarden_gobgp::PLUGIN,
+        &routewarden_bird::PLUGIN,
+        &routewarden_frr::PLUGIN,
+        &routewarden_attached::PLUGIN,
+    ],
+    trust: &[
+        #[cfg(feature = "rover")]
+        &routewarden_rover::TRUST,
+        #[cfg(feature = "disco")]
+        &routewarden_disco::TRUST,
+        #[cfg(feature = "consent")]
+        &routewarden_consent::TRUST,
+    ],
+};
+
+pub fn load_policy(path: &Path) -> Result<PolicyFile> {
+    PolicyFile::load(path, &PLUGINS)
 }

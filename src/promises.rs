@@ -5,60 +5,16 @@ pub mod promised;
 
 use std::{collections::BTreeSet, path::Path};
 
-use anyhow::Result;
 use prost::Message;
 use prost_types::{DescriptorProto, FileDescriptorSet};
+use routewarden_api::{self as api, metrics, pb};
+use routewarden_base::events::Events;
 use routewarden_core::{self as core, OverrideKind};
-use serde::{Serialize, de::DeserializeOwned};
+use routewarden_daemon::policy_file::{self, PolicyFile};
+use routewarden_tables::sources;
 use serde_json::Value;
 
 use self::promised::{FOLDER, assert_kept};
-use crate::{
-    api::{self, pb},
-    monitoring::{Events, metrics},
-    policy_file::{self, PolicyFile},
-    stored::Format,
-    tables,
-};
-
-impl Format {
-    /// Decodes each sample of this kind, whatever its version. There must be one of the present version.
-    pub fn samples<T>(&self, decode: impl Fn(&[u8]) -> Result<T>) -> Vec<T> {
-        let folder = Path::new(FOLDER).join("stored");
-        let mut names = Vec::from_iter(
-            folder.read_dir().unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()),
-        );
-        names.retain(|name| name.starts_with(&format!("{}.", self.0)));
-        let present = format!("{}.{}", self.0, self.1);
-        assert!(names.iter().any(|name| name.starts_with(&present)), "add a sample named {present}");
-        names.sort();
-        names.iter().map(|name| self.read(&folder.join(name), &decode).unwrap().unwrap()).collect()
-    }
-
-    /// Nothing that a sample holds may be lost on the way through `T`.
-    pub fn assert_samples_open_whole<T: Serialize + DeserializeOwned>(&self) {
-        self.samples(|body| {
-            assert_holds(&serde_json::to_vec(&serde_json::from_slice::<T>(body)?)?, body);
-            Ok(())
-        });
-    }
-}
-
-/// One JSON text must have all that the other has.
-pub fn assert_holds(whole: &[u8], part: &[u8]) {
-    fn compare(whole: &Value, part: &Value) {
-        match (whole, part) {
-            (Value::Object(_), Value::Object(part)) => {
-                part.iter().for_each(|(key, part)| compare(&whole[key], part))
-            }
-            (Value::Array(whole), Value::Array(part)) if whole.len() == part.len() => {
-                whole.iter().zip(part).for_each(|(whole, part)| compare(whole, part))
-            }
-            _ => assert_eq!(whole, part),
-        }
-    }
-    compare(&serde_json::from_slice(whole).unwrap(), &serde_json::from_slice(part).unwrap());
-}
 
 #[test]
 #[cfg_attr(
@@ -155,20 +111,20 @@ fn fixed_words_stay() {
         "aspa": core::Aspa,
         "downgrade": core::Downgrade,
         "holes": core::Holes,
-        "inject": routewarden_speaker::Inject,
+        "inject": routewarden_driver::Inject,
         "invalid": core::OnInvalid,
-        "log format": policy_file::LogFormat,
+        "log format": routewarden_base::log::LogFormat,
         "mode": policy_file::Mode,
         "override": OverrideKind,
         "path-end": core::PathEnd,
         "relationship": core::Relationship,
         "reroute": core::Reroute,
         "rov": core::Rov,
-        "rover": core::Rover,
+        "rover": core::Listed,
         "rule": core::Rule,
-        "source": tables::Kind,
+        "source": sources::Kind,
         "spared": core::Spared,
-        "stale": tables::OnStale,
+        "stale": sources::OnStale,
         "version": core::Version,
     };
     assert_kept("words", words);
@@ -182,7 +138,7 @@ fn fixed_words_stay() {
 fn the_example_policy_loads_and_has_every_key() {
     let path = Path::new(FOLDER).join("policy.toml");
     let text = std::fs::read_to_string(&path).unwrap();
-    let parse = |text: &str| PolicyFile::parse(&path, path.clone(), text);
+    let parse = |text: &str| PolicyFile::parse(&path, path.clone(), text, &crate::plugins::PLUGINS);
     parse(&text).unwrap();
     let document: Value = toml::from_str(&text).unwrap();
     let (mut written, mut valid) = (BTreeSet::new(), BTreeSet::new());

@@ -9,7 +9,10 @@ use std::{
 };
 
 use common::{daemon::Daemon, *};
-use pb::attach_request::{EndOfRib, Hello, Message, Session, Update};
+use routewarden_api::pb::{
+    self,
+    attach_request::{EndOfRib, Hello, Message, Session, Update},
+};
 use tokio_stream::StreamExt;
 use tonic::{
     Code, Status, Streaming,
@@ -22,11 +25,6 @@ use tonic_reflection::pb::v1::{
     ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
     server_reflection_request::MessageRequest,
 };
-
-#[allow(dead_code, clippy::large_enum_variant)]
-mod pb {
-    tonic::include_proto!("routewarden.v1");
-}
 
 const VRPS: &str = "ASN,IP Prefix,Max Length,Trust Anchor\nAS1,10.0.0.0/16,24,ripe\n";
 

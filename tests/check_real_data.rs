@@ -4,15 +4,16 @@ mod common;
 
 use std::process::Command;
 
-use common::{check, files_under, run, shared, skip};
+use common::{check, files_under, run, shared};
 use serde_json::json;
 
 const FULL_VRPS: &str = "data/vrp/rpki-client-20250720T100145Z.json.bz2";
 
 #[test]
+#[ignore = "needs ../shared"]
 fn the_full_table_gets_the_counts_of_rtrlib() {
-    let Some(vrps) = shared(FULL_VRPS) else { return };
-    let Some(routes) = shared("data/routes/prefix-origin-20260619.tsv.xz") else { return };
+    let vrps = shared(FULL_VRPS);
+    let routes = shared("data/routes/prefix-origin-20260619.tsv.xz");
     let options = ["--summary", "--vrps", vrps.to_str().unwrap()];
     let summary = check(&options, std::fs::read(routes).unwrap()).objects().remove(0);
     assert_eq!(summary["routes"], 1_464_772);
@@ -24,9 +25,10 @@ fn the_full_table_gets_the_counts_of_rtrlib() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn each_sampled_route_gets_the_verdict_of_rtrlib() {
-    let Some(vrps) = shared(FULL_VRPS) else { return };
-    let Some(sample) = shared("data/routes/rov-verdicts-sample.tsv") else { return };
+    let vrps = shared(FULL_VRPS);
+    let sample = shared("data/routes/rov-verdicts-sample.tsv");
     let sample = std::fs::read_to_string(sample).unwrap();
     let (routes, expected): (Vec<_>, Vec<_>) =
         sample.lines().map(|line| line.rsplit_once('\t').unwrap()).unzip();
@@ -38,14 +40,14 @@ fn each_sampled_route_gets_the_verdict_of_rtrlib() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn every_mrt_file_gives_the_routes_that_bgpdump_gives() {
-    let Some(folder) = shared("data/mrt") else { return };
+    let folder = shared("data/mrt");
     let files = files_under(&folder);
     assert!(!files.is_empty());
     for file in &files {
-        let Ok(dump) = Command::new("bgpdump").args(["-v", "-m"]).arg(file).output() else {
-            return skip("bgpdump is not installed");
-        };
+        let dump =
+            Command::new("bgpdump").args(["-v", "-m"]).arg(file).output().expect("bgpdump is not installed");
         let dump = String::from_utf8(dump.stdout).unwrap();
         let expected: Vec<_> = dump.lines().filter_map(announcement).collect();
         let output = run(&["check", "--format", "json", file.to_str().unwrap()], "").text();

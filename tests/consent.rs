@@ -9,8 +9,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use common::*;
 
 #[test]
+#[ignore = "needs ../shared"]
 fn every_real_object_parses() {
-    let Some(folder) = shared("data/rpki-objects") else { return };
+    let folder = shared("data/rpki-objects");
     let mut objects = Vec::new();
     for file in files_under(&folder) {
         let (name, bytes) = (file.to_string_lossy().into_owned(), fs::read(&file).unwrap());
@@ -36,8 +37,9 @@ fn every_real_object_parses() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn ripes_objects_verify_as_of_their_own_time() {
-    let Some(folder) = shared("data/rpki-objects") else { return };
+    let folder = shared("data/rpki-objects");
     let scratch = Scratch::new();
     for (file, place) in [
         ("ta.cer", "ta/ripe/ripe-ncc-ta.cer"),

@@ -149,8 +149,9 @@ fn the_picture_in_the_docs_is_what_the_command_draws() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn the_snapshots_of_july_2025_differ_by_9_added_and_6_removed() {
-    let Some(folder) = shared("data/vrp") else { return };
+    let folder = shared("data/vrp");
     let [old, new] = ["093135", "100145"]
         .map(|time| format!("{}/rpki-client-20250720T{time}Z.json.bz2", folder.display()));
     let found = run(&["diff", &old, &new, "--format", "json"], "").objects().remove(0);

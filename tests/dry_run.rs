@@ -78,21 +78,16 @@ fn a_baseline_ends_every_override_of_rovpp_and_keeps_the_operators_edits() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn on_real_dumps_it_rejects_what_check_does_and_knows_each_peer() {
-    let Some((dumps, vrps)) =
-        shared("data/mrt/rib").zip(shared("data/vrp/rpki-client-202404-excerpt.csv.xz"))
-    else {
-        return;
-    };
+    let (dumps, vrps) = (shared("data/mrt/rib"), shared("data/vrp/rpki-client-202404-excerpt.csv.xz"));
     let (scratch, vrps) = (Scratch::new(), vrps.to_str().unwrap().to_string());
     let dump = dumps.join("routeviews-ipv4-20140523.0600-head.bz2").to_str().unwrap().to_string();
     let policy = policy(&scratch, &vrps, "");
     let rejected = dry_run(&policy, &[&dump, "--rejected"]);
     let summary = run(&["check", "--summary", "--format=json", "--vrps", &vrps, &dump], "").objects();
     assert!(!rejected.is_empty() && summary[0]["action"]["reject"] == rejected.len());
-    let Ok(listing) = Command::new("bgpdump").args(["-m", &dump]).output() else {
-        return skip("bgpdump is not installed");
-    };
+    let listing = Command::new("bgpdump").args(["-m", &dump]).output().expect("bgpdump is not installed");
     let listing = String::from_utf8(listing.stdout).unwrap();
     let known: std::collections::BTreeSet<_> =
         listing.lines().map(|line| Vec::from_iter(line.split('|').skip(3).take(3)).join(" ")).collect();

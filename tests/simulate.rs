@@ -37,10 +37,9 @@ fn our_scenarios_give_their_expected_outcomes() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn the_shared_scenarios_give_their_expected_outcomes() {
-    if let Some(folder) = shared("scenarios") {
-        assert_expected(&folder);
-    }
+    assert_expected(&shared("scenarios"));
 }
 
 const SMALL: &str = r#"{"name":"small","provider_customer":[[1,2],[1,3],[1,4]],"policies":{"4":"rovpp-v1"},"roas":[{"prefix":"10.0.0.0/16","max_length":16,"asn":2}],"announcements":[{"from":2,"prefix":"10.0.0.0/16","as_path":[2]},{"from":3,"prefix":"10.0.3.0/24","as_path":[3]}],"victim":2,"attacker":3,"probe":"10.0.3.1"}"#;
@@ -108,8 +107,9 @@ fn links_come_from_a_file_beside_the_scenario() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn a_trial_on_the_real_graph_gives_bgpys_counts() {
-    let Some(graph) = shared("data/asrel/20250901.as-rel2.txt.bz2") else { return };
+    let graph = shared("data/asrel/20250901.as-rel2.txt.bz2");
     let adopters =
         (0..500_000).step_by(10).chain([111]).map(|asn: u32| (asn.to_string(), json!("rovpp-v1-lite")));
     let scenario = json!({

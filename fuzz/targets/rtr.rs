@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| routewarden_speaker::fuzz::rtr(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| routewarden_wire::fuzz::rtr(data));

@@ -8,16 +8,16 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use routewarden_base::{output, text::printable, time};
 use routewarden_core::{Asn, Baseline, Prefix};
+use routewarden_tables::{
+    input,
+    sources::{Kind, Location},
+};
 
 use super::{
     client::Sidecar,
     lists::{Backend, Dumps, policy_of},
-    output,
-};
-use crate::{
-    input,
-    tables::{Kind, Location},
 };
 
 pub const HEADER: &str = "\
@@ -65,11 +65,11 @@ pub async fn run(args: Args) -> Result<()> {
     let line = |((prefix, origin), (hijack, reason)): (&(Prefix, Option<Asn>), &(bool, String))| {
         // Any set stands for a path that has no origin.
         let route = format!("{prefix} {}", origin.map_or("{0}".into(), |asn| asn.to_string()));
-        format!("{route:<34} # {}{}\n", if *hijack { "HIJACK: " } else { "" }, output::printable(reason))
+        format!("{route:<34} # {}{}\n", if *hijack { "HIJACK: " } else { "" }, printable(reason))
     };
     let lines = format!(
         "\n# Recorded at {}\n{}",
-        input::show_time(input::now()),
+        time::show_time(time::now()),
         new.iter().map(line).collect::<String>()
     );
     let Some(file) = file else {

@@ -3,22 +3,23 @@
 use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf};
 
 use anyhow::{Context, Result};
+use routewarden_base::{
+    output::{self, Format, JsonLines, Table},
+    progress::{self, Counter},
+    runtime::block_on,
+    time,
+};
 use routewarden_core::{
-    Action, AsPath, Asn, Aspa, Depth, Marks, Neighbor, PathEnd, Policy, Prefix, Relationship, Rov, Rover,
+    Action, AsPath, Asn, Aspa, Depth, Listed, Marks, Neighbor, PathEnd, Policy, Prefix, Relationship, Rov,
     Source, Tables, Verdict, first_as,
+};
+use routewarden_tables::{
+    input,
+    sources::{Kind, Sources},
 };
 use serde::Serialize;
 
-use super::{
-    block_on,
-    output::{self, Format, JsonLines, Table},
-    trust::Trust,
-};
-use crate::{
-    input,
-    progress::{self, Counter},
-    tables::{Kind, Sources},
-};
+use super::trust::Trust;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,7 +32,7 @@ pub struct Args {
 
     #[cfg(feature = "rover")]
     #[command(flatten)]
-    rover: super::rover::Flags,
+    rover: routewarden_rover::commands::Flags,
 
     /// How many links of a path to test, counted from the origin
     #[arg(long, value_name = "N|all", default_value = "1")]
@@ -46,7 +47,7 @@ pub struct Args {
     asn: Option<Asn>,
 
     /// Leave out the records that have expired by this time (RFC 3339, or Unix seconds)
-    #[arg(long, value_name = "TIME", value_parser = input::parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = time::parse_time)]
     at: Option<i64>,
 
     /// Print only how many routes got each verdict
@@ -80,7 +81,7 @@ struct Judged {
     path_end: PathEnd,
     aspa: Aspa,
     #[serde(skip_serializing_if = "Option::is_none")]
-    rover: Option<Rover>,
+    rover: Option<Listed>,
     action: Action,
 }
 
@@ -92,7 +93,7 @@ struct Summary {
     path_end: Counts<PathEnd>,
     aspa: Counts<Aspa>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    rover: Option<Counts<Rover>>,
+    rover: Option<Counts<Listed>>,
     action: Counts<Action>,
 }
 
@@ -114,7 +115,7 @@ pub fn run(args: Args) -> Result<()> {
     match (args.summary, args.format) {
         (true, format) => print_summary(&summarize(&args, &tables)?, format),
         (false, Format::Json) => {
-            let mut lines = JsonLines::new();
+            let mut lines = JsonLines::open();
             judge_routes(&args, &tables, |route| lines.push(&route))?;
             lines.finish()
         }
@@ -168,7 +169,7 @@ fn judge_routes(args: &Args, tables: &Tables, mut each: impl FnMut(Judged) -> Re
                 "warning: {prefix} has an empty path, so its origin is the local AS: name it with --asn"
             );
         }
-        let rover = asks_dns.then(|| tables.rover.validate(prefix, policy.origin_of(&as_path)));
+        let rover = asks_dns.then(|| tables.origin_lists.validate(prefix, policy.origin_of(&as_path)));
         each(Judged { prefix, as_path, rov, path_end, aspa, rover, action })
     };
     #[cfg(feature = "rover")]
@@ -196,7 +197,7 @@ fn summarize(args: &Args, tables: &Tables) -> Result<Summary> {
         rov: Counts::new(Rov::ALL, tally[0]),
         path_end: Counts::new(PathEnd::ALL, tally[1]),
         aspa: Counts::new(Aspa::ALL, tally[2]),
-        rover: args.asks_dns().then(|| Counts::new(Rover::ALL, tally[4])),
+        rover: args.asks_dns().then(|| Counts::new(Listed::ALL, tally[4])),
         action: Counts::new(Action::ALL, tally[3]),
     })
 }

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use routewarden_speaker::RouterSettings;
+use routewarden_daemon::{router::reconciler, state_dir::StateDir};
+use routewarden_driver::RouterEntry;
 
-use crate::{plugins, policy_file::PolicyFile, sidecar::reconciler, state_dir::StateDir};
+use crate::plugins::load_policy;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,7 +19,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let file = PolicyFile::load(&args.config)?;
+    let file = load_policy(&args.config)?;
     let socket = StateDir::find_socket(&file);
     ensure!(
         super::client::on_socket(&socket).await.is_err(),
@@ -43,18 +44,17 @@ pub async fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-async fn clean(router: &RouterSettings) -> Result<usize> {
-    let plugin = plugins::find(&router.kind)?;
-    if plugin.is_passive() {
+async fn clean(router: &RouterEntry) -> Result<usize> {
+    if router.plugin.is_passive {
         return Ok(0);
     }
-    match plugin.connect(router).await {
+    match router.connect().await {
         Ok(mut speaker) => {
             let removed = reconciler::clear(&mut *speaker).await?;
             speaker.close().await.map(|()| removed)
         }
         Err(error) => {
-            plugin.abandon(router).await?;
+            router.driver.0.abandon(router).await?;
             Err(error.context("only the kernel was cleaned up"))
         }
     }

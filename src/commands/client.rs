@@ -8,17 +8,15 @@ use std::{
 
 use anyhow::{Context, Error, Result, anyhow};
 use hyper_util::rt::TokioIo;
+use routewarden_api::pb::routewarden_client::RoutewardenClient;
+use routewarden_base::net::{self, tls::ClientTls};
+use routewarden_daemon::state_dir::{SYSTEM_SOCKET, ShortPath, StateDir};
 use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
-use crate::{
-    api::pb::routewarden_client::RoutewardenClient,
-    net::{self, tls::ClientTls},
-    policy_file::PolicyFile,
-    state_dir::{SYSTEM_SOCKET, ShortPath, StateDir},
-};
+use crate::plugins::load_policy;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
@@ -66,7 +64,7 @@ impl Sidecar {
                     .await
                     .with_context(|| format!("cannot reach a sidecar at {address}"))
             }
-            (None, Some(path)) => on_socket(&StateDir::find_socket(&PolicyFile::load(path)?)).await,
+            (None, Some(path)) => on_socket(&StateDir::find_socket(&load_policy(path)?)).await,
             (None, None) => on_socket(self.socket.as_deref().unwrap_or(Path::new(SYSTEM_SOCKET))).await,
         }
     }

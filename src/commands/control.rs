@@ -1,14 +1,15 @@
 //! The commands that change what a running sidecar does.
 
 use anyhow::Result;
+use routewarden_api::pb;
+use routewarden_base::{
+    output::{self, Format},
+    time::Span,
+};
 use routewarden_core::Resource;
 use serde::Serialize;
 
-use super::{
-    client::{Sidecar, reply},
-    output::{self, Format},
-};
-use crate::{api::pb, input::Span};
+use super::client::{Sidecar, reply};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -3,18 +3,19 @@
 use std::{io::ErrorKind, os::unix::net::UnixStream, path::Path};
 
 use anyhow::{Result, ensure};
-
-use super::{
-    client::{self, Sidecar, reply},
+use routewarden_api::pb;
+use routewarden_base::{
     output::{self, Format},
-};
-use crate::{
-    api::pb,
-    doctor::{self, Check, Grade},
-    policy_file::{PolicyFile, SYSTEM_POLICY},
     progress,
+};
+use routewarden_daemon::{
+    doctor::{self, Check, Grade},
+    policy_file::SYSTEM_POLICY,
     state_dir::StateDir,
 };
+
+use super::client::{self, Sidecar, reply};
+use crate::plugins::load_policy;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,7 +51,7 @@ pub async fn run(args: Args) -> Result<()> {
 
 /// A running sidecar does the checks itself, since it is its privileges that count.
 async fn examine(path: &Path) -> Result<Vec<pb::Finding>> {
-    let file = match PolicyFile::load(path) {
+    let file = match load_policy(path) {
         Ok(file) => file,
         Err(error) => {
             let fix = if path.exists() {
@@ -61,7 +62,8 @@ async fn examine(path: &Path) -> Result<Vec<pb::Finding>> {
             let (name, message) = (path.to_string_lossy(), format!("{error:#}"));
             return Ok(vec![
                 Check("policy", &name)
-                    .fails(message.strip_prefix(&format!("{name}: ")).unwrap_or(&message), fix),
+                    .fails(message.strip_prefix(&format!("{name}: ")).unwrap_or(&message), fix)
+                    .into(),
             ]);
         }
     };
@@ -73,7 +75,8 @@ async fn examine(path: &Path) -> Result<Vec<pb::Finding>> {
     if UnixStream::connect(&socket).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied) {
         return Ok(vec![
             Check("privileges", &name)
-                .fails("this user may not call the sidecar", "run this as root, or in the socket's group"),
+                .fails("this user may not call the sidecar", "run this as root, or in the socket's group")
+                .into(),
         ]);
     }
     let mut findings = doctor::from_outside(&file).await;
@@ -83,5 +86,5 @@ async fn examine(path: &Path) -> Result<Vec<pb::Finding>> {
             "start it, and run this again",
         ),
     );
-    Ok(findings)
+    Ok(findings.into_iter().map(Into::into).collect())
 }

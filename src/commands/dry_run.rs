@@ -1,14 +1,18 @@
 //! `routewarden dry-run`: what enforcing would do, by neighbour.
 
 use anyhow::Result;
+use routewarden_api::pb;
+use routewarden_base::{
+    alarms::AlarmKind,
+    output::{self, Format},
+    text::printable,
+};
 use routewarden_core::Spared;
 
 use super::{
     client::{Sidecar, reply},
     lists::{Backend, Dumps, Lists},
-    output::{self, Format},
 };
-use crate::{alarms::AlarmKind, api::pb};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,7 +41,7 @@ pub async fn run(Args { dumps, format, lists, sidecar }: Args) -> Result<()> {
             .alarms
             .iter()
             .filter(|alarm| caps.contains(&&*alarm.kind))
-            .for_each(|alarm| tracing::warn!("{}", output::printable(&alarm.message)));
+            .for_each(|alarm| tracing::warn!("{}", printable(&alarm.message)));
     }
     if lists.is_chosen() {
         return lists.print(&mut backend, format).await;

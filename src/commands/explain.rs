@@ -1,12 +1,10 @@
 //! `routewarden explain`: why a prefix is treated as it is, and where its packets go.
 
 use anyhow::Result;
+use routewarden_api::pb;
+use routewarden_base::output::{self, Format};
 
-use super::{
-    client::{Sidecar, reply},
-    output::{self, Format},
-};
-use crate::api::pb;
+use super::client::{Sidecar, reply};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -9,15 +9,16 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use routewarden_base::{document::Section, output};
 use routewarden_core::{Asn, Relationship};
-use routewarden_speaker::{Configured, Plugin, RouterSettings, Speaker};
-
-use super::{baseline, output};
-use crate::{
+use routewarden_daemon::{
     doctor::GUESSED,
-    plugins,
     policy_file::{PolicyFile, SYSTEM_POLICY},
 };
+use routewarden_driver::{Configured, RouterSettings, Speaker};
+
+use super::baseline;
+use crate::plugins::PLUGINS;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const RPKI_CLIENT_OUTPUT: &str = "/var/lib/rpki-client/json";
@@ -61,7 +62,7 @@ pub async fn run(args: Args) -> Result<()> {
         .context("the router has no AS number yet: give it with --asn")?;
     let neighbors = entries(speaker.configured());
     let text = policy(asn, &args.vrps, &settings, &neighbors, to_stdout)?;
-    PolicyFile::parse(Path::new("the new policy"), std::path::absolute(path)?, &text)?;
+    PolicyFile::parse(Path::new("the new policy"), std::path::absolute(path)?, &text, &PLUGINS)?;
     if to_stdout {
         return output::print_text(&text);
     }
@@ -92,24 +93,28 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 async fn find_router(args: &Args) -> Result<(RouterSettings, Box<dyn Speaker>)> {
-    let kinds: Vec<&dyn Plugin> = match &args.kind {
-        Some(kind) => vec![plugins::find(kind)?],
-        None => plugins::PLUGINS.iter().copied().filter(|plugin| !plugin.is_passive()).collect(),
+    let kinds = match &args.kind {
+        Some(kind) => vec![PLUGINS.find(kind)?],
+        None => PLUGINS.routers.iter().copied().filter(|plugin| !plugin.is_passive).collect(),
     };
     let (mut found, mut failures) = (Vec::new(), Vec::new());
     for plugin in kinds {
-        let settings = RouterSettings::new(
-            args.router.as_deref().unwrap_or(plugin.kind()),
-            plugin.kind(),
-            args.api.clone(),
-        );
-        plugin.validate(&settings)?;
-        match tokio::time::timeout(PATIENCE, plugin.connect(&settings))
+        let (name, api) = (args.router.as_deref().unwrap_or(plugin.kind).into(), args.api.clone());
+        let settings = RouterSettings {
+            name,
+            kind: plugin.kind.into(),
+            api,
+            kernel: true,
+            member_asn: None,
+            neighbors: Vec::new(),
+        };
+        let driver = (plugin.configure)(&settings, &Section::empty(&args.config, ""))?;
+        match tokio::time::timeout(PATIENCE, driver.connect(&settings))
             .await
             .unwrap_or_else(|_| Err(anyhow!("it does not answer")))
         {
             Ok(speaker) => found.push((settings, speaker)),
-            Err(error) => failures.push(format!("{}: {error:#}", plugin.kind())),
+            Err(error) => failures.push(format!("{}: {error:#}", plugin.kind)),
         }
     }
     match (found.pop(), found.first()) {

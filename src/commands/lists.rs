@@ -3,17 +3,19 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use routewarden_core::{Asn, OverrideKind, Prefix};
-
-use super::{
-    client::{Client, Sidecar, all_pages, failed, reply},
+use routewarden_api::{pb, view::View};
+use routewarden_base::{
     output::{self, Format},
+    time,
 };
-use crate::{
-    api::{View, pb},
-    input, offline,
+use routewarden_core::{Asn, OverrideKind, Prefix};
+use routewarden_daemon::{
+    offline,
     policy_file::{PolicyFile, SYSTEM_POLICY},
 };
+
+use super::client::{Client, Sidecar, all_pages, failed, reply};
+use crate::plugins::load_policy;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Filters")]
@@ -72,7 +74,7 @@ pub struct Dumps {
     #[arg(value_name = "ROUTES")]
     routes: Vec<PathBuf>,
     /// Leave out the records that have expired by this time (RFC 3339, or Unix seconds)
-    #[arg(long, value_name = "TIME", value_parser = input::parse_time, requires = "routes")]
+    #[arg(long, value_name = "TIME", value_parser = time::parse_time, requires = "routes")]
     at: Option<i64>,
 }
 
@@ -82,7 +84,7 @@ pub enum Backend {
 }
 
 pub fn policy_of(sidecar: &Sidecar) -> Result<PolicyFile> {
-    PolicyFile::load(sidecar.config.as_deref().unwrap_or(SYSTEM_POLICY.as_ref()))
+    load_policy(sidecar.config.as_deref().unwrap_or(SYSTEM_POLICY.as_ref()))
 }
 
 impl Backend {
@@ -91,7 +93,9 @@ impl Backend {
             return sidecar.connect().await.map(Backend::Live);
         }
         ensure!(!sidecar.is_named_directly(), "a dump is judged by a policy file: name it with --config");
-        offline::replay(&policy_of(sidecar)?, router, &dumps.routes, dumps.at).await.map(Backend::Offline)
+        let (routers, sources) =
+            offline::replay(&policy_of(sidecar)?, router, &dumps.routes, dumps.at).await?;
+        Ok(Backend::Offline(View { routers, sources }))
     }
 
     pub async fn impact(&mut self, request: pb::GetImpactRequest) -> Result<pb::GetImpactResponse> {

@@ -5,8 +5,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
+use routewarden_base::output;
 
-use super::output;
 use crate::Cli;
 
 pub fn completions(shell: Shell) -> Result<()> {

@@ -4,24 +4,15 @@ mod baseline;
 mod check;
 mod cleanup;
 mod client;
-#[cfg(feature = "consent")]
-mod consent;
 mod control;
 mod diff;
-#[cfg(feature = "disco")]
-mod disco;
 mod doctor;
 mod dry_run;
 mod explain;
 mod init;
-mod key_files;
 mod lists;
 mod manual;
-pub mod output;
 mod path_end;
-mod repository;
-#[cfg(feature = "rover")]
-mod rover;
 mod setup;
 mod simulate;
 mod status;
@@ -32,10 +23,15 @@ mod watch;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tokio::signal::unix::{SignalKind, signal};
+use routewarden_api::Listeners;
+use routewarden_base::{
+    log::{self, LogFormat},
+    runtime::{block_on, stop_signal},
+};
+use routewarden_daemon::supervisor;
 use tracing::Level;
 
-use crate::{monitoring::log, policy_file::LogFormat};
+use crate::plugins::PLUGINS;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -81,21 +77,21 @@ pub enum Command {
     /// Experimental: publish route origins in the reverse DNS
     #[cfg(feature = "rover")]
     #[command(subcommand)]
-    Rover(rover::Command),
+    Rover(routewarden_rover::commands::Command),
     /// Experimental: certify the keys that prefixes are announced with, and sign ROAs with them
     #[cfg(feature = "disco")]
     #[command(subcommand)]
-    Disco(disco::Command),
+    Disco(routewarden_disco::commands::Command),
     /// Experimental: audit RPKI authorities, and run one that publishes consent
     #[cfg(feature = "consent")]
     #[command(subcommand)]
-    Consent(consent::Command),
+    Consent(routewarden_consent::commands::Command),
     /// Write the man pages
     #[command(hide = true)]
     Man { directory: PathBuf },
     /// Remove the discards of the sidecar that started this process, once it has gone
-    #[command(name = routewarden_gobgp::JANITOR_COMMAND, hide = true)]
-    Janitor,
+    #[command(name = routewarden_gobgp::KERNEL_CLEANUP_COMMAND, alias = "janitor", hide = true)]
+    KernelCleanup,
 }
 
 impl Command {
@@ -112,7 +108,9 @@ impl Command {
         match self {
             Command::Run { config } => {
                 crate::allocator::give_back_freed_tables();
-                block_on(crate::sidecar::run(&config))
+                block_on(async {
+                    supervisor::run(&config, &PLUGINS, &mut Listeners::default(), stop_signal()?).await
+                })
             }
             Command::Setup(args) => block_on(setup::run(args)),
             Command::Status(args) => block_on(status::run(args)),
@@ -137,27 +135,7 @@ impl Command {
             Command::Disco(command) => command.run(),
             #[cfg(feature = "consent")]
             Command::Consent(command) => command.run(),
-            Command::Janitor => block_on(routewarden_gobgp::run_janitor()),
+            Command::KernelCleanup => block_on(routewarden_gobgp::run_kernel_cleanup()),
         }
     }
-}
-
-/// Ends at SIGTERM or SIGINT, which are caught from this call on.
-fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
-fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
-    // Enough threads that a router's long turn with its engine leaves some for the others.
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(4).enable_all().build()?;
-    let outcome = runtime.block_on(command);
-    // A name lookup that hangs must not keep the process.
-    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
-    outcome
 }

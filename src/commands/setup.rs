@@ -3,11 +3,11 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, bail};
+use routewarden_base::output;
 use routewarden_core::Neighbor;
-use routewarden_speaker::NO_COPIES;
+use routewarden_driver::NO_COPIES;
 
-use super::output;
-use crate::{plugins, policy_file::PolicyFile};
+use crate::plugins::load_policy;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,7 +20,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let file = PolicyFile::load(&args.config)?;
+    let file = load_policy(&args.config)?;
     let routers = file.select_routers(args.router.as_deref())?;
     let router = match routers[..] {
         [router] => router,
@@ -30,10 +30,9 @@ pub async fn run(args: Args) -> Result<()> {
             bail!("{} has several routers: choose one of {names:?} with --router", args.config.display())
         }
     };
-    let plugin = plugins::find(&router.kind)?;
     // The router need not be running yet. If it is, its filters can be looked at.
-    let speaker = tokio::time::timeout(Duration::from_secs(2), plugin.connect(router)).await;
-    let (mut settings, mut warnings) = (router.clone(), Vec::new());
+    let speaker = tokio::time::timeout(Duration::from_secs(2), router.connect()).await;
+    let (mut settings, mut warnings) = (router.settings.clone(), Vec::new());
     if let Ok(Ok(mut speaker)) = speaker {
         let about = speaker.about().clone();
         settings.member_asn = settings.member_asn.or(about.member_asn);
@@ -46,7 +45,7 @@ pub async fn run(args: Args) -> Result<()> {
         warnings
             .extend(about.warnings.into_iter().chain(lasting.map(|it| format!("{}: {}", it.what, it.fix))));
     }
-    output::print_text(&plugin.hook(&settings, &file.policy)?)?;
+    output::print_text(&router.driver.0.hook(&settings, file.policy.asn)?)?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(())
 }

@@ -6,18 +6,17 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use routewarden_core::{Asn, keywords};
-use serde::Serialize;
-
-use super::output::{self, Format};
-use crate::{
-    alarms::some_of,
+use routewarden_base::{
+    output::{self, Format},
     progress,
-    simulator::{
-        Fate, Graph,
-        scenario::{self, LastGraph},
-    },
+    text::some_of,
 };
+use routewarden_core::{Asn, keywords};
+use routewarden_sim::simulator::{
+    Fate, Graph,
+    scenario::{self, LastGraph},
+};
+use serde::Serialize;
 
 #[derive(clap::Args)]
 pub struct Args {

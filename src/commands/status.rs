@@ -1,13 +1,17 @@
 //! `routewarden status`: asks a running sidecar for its state, or for one of its lists.
 
 use anyhow::Result;
+use routewarden_api::pb;
+use routewarden_base::{
+    alarms,
+    output::{self, Format},
+    text::some_of,
+};
 
 use super::{
     client::{Client, Sidecar, all_pages, reply},
     lists::{Backend, Lists},
-    output::{self, Format},
 };
-use crate::{alarms, api::pb};
 
 const FILTERS: [&str; 5] = ["router", "prefix", "neighbor", "origin", "kind"];
 
@@ -81,7 +85,7 @@ async fn print_downgrades(mut client: Client, format: Format) -> Result<()> {
         |each| {
             let lengths = format!("{}-{}", each.min_length, each.max_length);
             let origin = each.origin.map_or_else(|| "others".into(), |asn| format!("AS{asn}"));
-            let routes = alarms::some_of(each.routes.iter()).unwrap_or_default();
+            let routes = some_of(each.routes.iter()).unwrap_or_default();
             [each.time, each.change, each.prefix, lengths, origin, each.reason, routes]
         },
     )

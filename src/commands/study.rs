@@ -9,11 +9,9 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::{ArgPredicate, PossibleValuesParser, TypedValueParser};
+use routewarden_base::output::{self, Format};
 use routewarden_core::Asn;
-
-use super::output::{self, Format};
-use crate::{
-    report,
+use routewarden_sim::{
     simulator::Graph,
     study::{self, Adoption, Attack, Choice, Class, Estimate, Group, Plan, Row, Share, Shares},
 };
@@ -143,7 +141,7 @@ pub fn run(args: Args) -> Result<()> {
         write_csv(path, &rows).with_context(|| cannot_write(path))?;
     }
     if let Some(path) = &args.svg {
-        let picture = report::study_svg(&rows, plan.networks);
+        let picture = study::study_svg(&rows, plan.networks);
         File::create(path)
             .and_then(|mut file| file.write_all(picture.as_bytes()))
             .with_context(|| cannot_write(path))?;

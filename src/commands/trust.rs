@@ -4,10 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use routewarden_core::Asn;
-
-use crate::{
+use routewarden_tables::{
     input,
-    tables::{Kind, TableSettings},
+    sources::{Kind, TableSettings},
 };
 
 #[derive(clap::Args)]

@@ -1,13 +1,13 @@
 //! `routewarden watch`: prints a running sidecar's events as they come.
 
 use anyhow::{Result, bail};
+use routewarden_api::pb;
+use routewarden_base::output::{self, Format};
 
 use super::{
     client::{Sidecar, failed, reply},
     lists::Filter,
-    output::{self, Format},
 };
-use crate::api::pb;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -136,20 +136,12 @@ impl Scratch {
     }
 }
 
-/// Says that a test did not run. The test harness would capture `eprintln!`, but not this.
-pub fn skip(reason: &str) {
-    let line = format!("skipped: {}: {reason}\n", std::thread::current().name().unwrap_or("a test"));
-    io::stderr().write_all(line.as_bytes()).unwrap();
-}
-
-/// A path under `../shared`, which holds data that belongs to others. If it is absent, says so.
-pub fn shared(name: &str) -> Option<PathBuf> {
+/// A path under `../shared`, which holds data that belongs to others. A test that needs it is marked
+/// as ignored, and `make test` includes those if the folder is there.
+pub fn shared(name: &str) -> PathBuf {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name);
-    if !path.exists() {
-        skip(&format!("../shared/{name} is absent"));
-        return None;
-    }
-    Some(path)
+    assert!(path.exists(), "../shared/{name} is absent");
+    path
 }
 
 /// Every file under a folder, in order.

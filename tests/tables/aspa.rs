@@ -11,8 +11,9 @@ fn verdicts(file: Value, options: &[&str], routes: &str) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn every_published_case_gives_its_verdict() {
-    let Some(folder) = shared("data/aspa") else { return };
+    let folder = shared("data/aspa");
     let mut count = 0;
     for file in files_under(&folder) {
         let file: Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();

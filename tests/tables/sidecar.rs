@@ -8,8 +8,9 @@ use std::{
 
 use serde_json::{Value, json};
 
-pub use crate::common::daemon::Daemon;
 use crate::common::*;
+
+pub use crate::common::daemon::Daemon;
 
 /// Waits until `observe` gives `expected`.
 #[track_caller]

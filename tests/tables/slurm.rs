@@ -57,8 +57,9 @@ fn a_file_that_departs_from_the_rfc_is_refused_with_the_cause() {
 }
 
 #[test]
+#[ignore = "needs ../shared"]
 fn the_published_files_load_unless_their_keys_are_not_base64() {
-    let Some(folder) = shared("data/slurm") else { return };
+    let folder = shared("data/slurm");
     let judge = |name: &str, route| check(&["--slurm", folder.join(name).to_str().unwrap()], route);
     assert_eq!(judge("stayrtr.json", "2001:db8::/48 64496").column("rov"), ["valid"]);
     assert_eq!(judge("stayrtr-small.json", "10.2.0.0/26 65002").column("rov"), ["valid"]);

@@ -8,15 +8,13 @@ use routewarden_core::{
     Asn, Attributes, COMMUNITY_ADMINISTRATOR, Event, LargeCommunity, Prefix, RouteKey, SessionId, View,
     first_as,
 };
-use routewarden_speaker::{
-    tags,
-    wire::{Nlri, Update},
-};
+use routewarden_driver::tags;
+use routewarden_wire::bgp::{Nlri, Update};
 
 use crate::{
     control::Control,
     hook, lookup,
-    protocols::{self, Registry},
+    protocols::{self, Neighbors},
 };
 
 // The labels that the hook's filter rw_to_sidecar adds.
@@ -36,7 +34,7 @@ struct Source {
 }
 
 pub struct Accepted {
-    registry: Registry,
+    registry: Neighbors,
     local_asn: Asn,
     /// BIRD gives one path id to all the routes of a source. A withdrawal has no other clue.
     sources: HashMap<u32, Source>,
@@ -45,7 +43,7 @@ pub struct Accepted {
 }
 
 impl Accepted {
-    pub fn new(registry: Registry, local_asn: Asn) -> Self {
+    pub fn new(registry: Neighbors, local_asn: Asn) -> Self {
         Accepted { registry, local_asn, sources: HashMap::default(), others: BTreeMap::new() }
     }
 
@@ -202,5 +200,5 @@ impl Accepted {
 }
 
 fn imported(prefix: Prefix, key: RouteKey, attributes: Option<Arc<Attributes>>) -> Event {
-    Event::Route { view: View::Imported, prefix, key, attributes }
+    Event::Route { view: View::PostPolicy, prefix, key, attributes }
 }

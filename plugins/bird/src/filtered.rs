@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use routewarden_core::{AsPath, Attributes, Event, Marks, Prefix, RouteKey, View, sorted_changes};
-use routewarden_speaker::Notice;
+use routewarden_driver::Notice;
 use tokio::{
     sync::{Mutex, MutexGuard, mpsc::Sender},
     time::{Instant, sleep},
@@ -18,7 +18,7 @@ use crate::{
     control::Control,
     generate::REFUSED,
     listing::{Listing, WHOLE_PATHS},
-    protocols::{self, Registry},
+    protocols::{self, Neighbors},
 };
 
 /// Refused routes are listed this often, or less if that would take over a fifth of the time.
@@ -34,7 +34,7 @@ type Refused = ((Prefix, RouteKey), AsPath, Marks);
 
 #[derive(Clone)]
 pub struct Filtered {
-    registry: Registry,
+    registry: Neighbors,
     /// Held until the events of a change are in the feed, so that they stay in order.
     known: Arc<Mutex<Known>>,
 }
@@ -50,7 +50,7 @@ struct Known {
 }
 
 impl Filtered {
-    pub fn new(registry: Registry) -> Self {
+    pub fn new(registry: Neighbors) -> Self {
         Filtered { registry, known: Arc::default() }
     }
 
@@ -168,7 +168,7 @@ impl Filtered {
             }
             if added || new.binary_search_by_key(&(prefix, key), |route| route.0).is_err() {
                 let attributes = added.then(|| Arc::new(Attributes::with_path(path.clone()).marked(marks)));
-                events.push(Event::Route { view: View::Heard, prefix, key, attributes });
+                events.push(Event::Route { view: View::PrePolicy, prefix, key, attributes });
             }
         }
         events

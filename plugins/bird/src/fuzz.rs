@@ -18,10 +18,13 @@ pub fn bird(data: &[u8]) {
 
 #[test]
 fn deep_blocks_and_functions_that_call_themselves_end_soon() {
-    bird("a {".repeat(200_000).as_bytes());
-    bird(("{".repeat(100_000) + &"}".repeat(100_000)).as_bytes());
-    let export = |rule: String| bird(format!("protocol bgp a {{ ipv4 {{ export {rule}; }}; }}").as_bytes());
-    export(format!("filter {{ {} accept; }}", "if a then else ".repeat(20_000)));
-    export(format!("where {}a{}", "!(".repeat(20_000), ")".repeat(20_000)));
-    bird(b"function f() { f(); f(); f(); } protocol bgp a { ipv4 { export where f(); }; }");
+    routewarden_base::testing::ends_soon(|| {
+        bird("a {".repeat(200_000).as_bytes());
+        bird(("{".repeat(100_000) + &"}".repeat(100_000)).as_bytes());
+        let export =
+            |rule: String| bird(format!("protocol bgp a {{ ipv4 {{ export {rule}; }}; }}").as_bytes());
+        export(format!("filter {{ {} accept; }}", "if a then else ".repeat(20_000)));
+        export(format!("where {}a{}", "!(".repeat(20_000), ")".repeat(20_000)));
+        bird(b"function f() { f(); f(); f(); } protocol bgp a { ipv4 { export where f(); }; }");
+    });
 }

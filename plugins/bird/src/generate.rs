@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use routewarden_core::{Asn, LargeCommunity, Link, Marks, Neighbor, OnInvalid, PathEndTable, Session};
-use routewarden_speaker::{Guard, tags};
+use routewarden_driver::{Guard, tags};
 
 use crate::files::Generated;
 

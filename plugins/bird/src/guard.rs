@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use routewarden_speaker::Refused;
+use routewarden_driver::Refused;
 use tokio::{
     task::block_in_place,
     time::{Instant, sleep},

@@ -1,12 +1,10 @@
 //! The hook's text, and the names in it.
 
-use std::net::SocketAddr;
-
 use anyhow::Result;
 use routewarden_core::Asn;
-use routewarden_speaker::{RouterSettings, bgp};
+use routewarden_driver::peering;
 
-use crate::generate;
+use crate::{generate, settings::Settings};
 
 /// The protocols that take our routes, and that show us BIRD's.
 ///
@@ -20,23 +18,13 @@ pub fn is_ours(protocol: &str) -> bool {
     SESSIONS.contains(&protocol) || others.contains(&protocol)
 }
 
-pub fn session_address(router: &RouterSettings) -> SocketAddr {
-    router.session.unwrap_or(([127, 0, 0, 1], 1790).into())
-}
-
-pub fn watch_address(router: &RouterSettings) -> SocketAddr {
-    let session = session_address(router);
-    SocketAddr::new(session.ip(), session.port().wrapping_add(1))
-}
-
 /// Only numbers, addresses and our own password go into it: no text of the policy file does.
-pub fn text(router: &RouterSettings, asn: Asn) -> Result<String> {
-    let address = session_address(router);
+pub fn text(settings: &Settings, asn: Asn) -> Result<String> {
     Ok(include_str!("hook.conf")
-        .replace("@ADDRESS@", &address.ip().to_string())
-        .replace("@PORT@", &address.port().to_string())
-        .replace("@WATCH_PORT@", &watch_address(router).port().to_string())
-        .replace("@SOURCE@", &router.session_source().to_string())
+        .replace("@ADDRESS@", &settings.session.ip().to_string())
+        .replace("@PORT@", &settings.session.port().to_string())
+        .replace("@WATCH_PORT@", &settings.watch().port().to_string())
+        .replace("@SOURCE@", &settings.session_source.to_string())
         .replace("@ASN@", &asn.0.to_string())
-        .replace("@PASSWORD@", &bgp::new_password()?))
+        .replace("@PASSWORD@", &peering::new_password()?))
 }

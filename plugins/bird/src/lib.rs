@@ -19,48 +19,44 @@ mod loaded;
 mod lookup;
 mod protocols;
 mod review;
+mod settings;
 mod speaker;
 
-use anyhow::{Result, ensure};
-use async_trait::async_trait;
-use routewarden_core::Policy;
-use routewarden_speaker::{Plugin, RouterSettings, Speaker};
+use std::sync::Arc;
 
-pub struct Bird;
+use anyhow::Result;
+use async_trait::async_trait;
+use routewarden_core::Asn;
+use routewarden_driver::{Driver, Inject, Plugin, RouterSettings, Speaker};
+
+use self::settings::Settings;
+
+pub static PLUGIN: Plugin = Plugin {
+    kind: "bird",
+    keys: &["inject", "session", "session_source", "log_refused"],
+    configure: |router, keys| {
+        let settings: Settings = keys.read()?;
+        Inject::require_session(settings.inject).and(router.socket(control::DEFAULT_SOCKET))?;
+        Ok(Arc::new(settings))
+    },
+    hook_advice: "save it as a file, include and call it as its comments say, and run `birdc configure`",
+    access_advice: "start BIRD, make `api` its control socket, and put this user in the group bird",
+    oldest_version: &[2, 0, 12],
+    is_passive: false,
+    takes_default_vrps: true,
+};
 
 #[async_trait]
-impl Plugin for Bird {
-    fn kind(&self) -> &'static str {
-        "bird"
-    }
-
-    fn validate(&self, router: &RouterSettings) -> Result<()> {
-        ensure!(router.bmp.is_none(), "`bmp` is for FRR");
-        router.require_session()?;
-        router.socket(control::DEFAULT_SOCKET).map(drop)
-    }
-
-    fn needs_rtr(&self, _: &RouterSettings) -> bool {
+impl Driver for Settings {
+    fn needs_rtr(&self) -> bool {
         true
     }
 
-    fn hook(&self, router: &RouterSettings, policy: &Policy) -> Result<String> {
-        hook::text(router, policy.asn)
-    }
-
-    fn hook_advice(&self) -> &'static str {
-        "save it as a file, include and call it as its comments say, and run `birdc configure`"
-    }
-
-    fn access_advice(&self) -> &'static str {
-        "start BIRD, make `api` its control socket, and put this user in the group bird"
-    }
-
-    fn oldest_version(&self) -> &'static [u32] {
-        &[2, 0, 12]
+    fn hook(&self, _: &RouterSettings, asn: Asn) -> Result<String> {
+        hook::text(self, asn)
     }
 
     async fn connect(&self, router: &RouterSettings) -> Result<Box<dyn Speaker>> {
-        Ok(Box::new(speaker::Connection::open(router).await?))
+        Ok(Box::new(speaker::Connection::open(router, self).await?))
     }
 }

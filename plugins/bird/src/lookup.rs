@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use routewarden_core::{Event, Prefix, RouteKey};
-use routewarden_speaker::{Place, Standing};
+use routewarden_driver::{Place, Standing};
 
 use crate::{
     control::Control,
     hook::{self, SESSIONS},
     listing::{Listed, Listing, WHOLE_PATHS},
-    protocols::{Protocol, Registry},
+    protocols::{Neighbors, Protocol},
 };
 
 /// The kinds of protocol, apart from BGP, that pass routes on to other routers.
@@ -33,7 +33,7 @@ pub async fn in_full(control: &mut Control, prefix: Prefix, options: &str) -> Re
 pub async fn inspect(
     control: &mut Control,
     prefix: Prefix,
-    registry: &Registry,
+    registry: &Neighbors,
     events: &mut Vec<Event>,
 ) -> Result<()> {
     let routes = list(control, prefix, "").await?;
@@ -46,7 +46,11 @@ pub async fn inspect(
         let listed = in_full(control, prefix, &format!("import table '{name}'.{channel}")).await?;
         sent.entry(asn).or_default().extend(listed.iter().filter_map(|it| Some((it.path()?, it.marks))));
     }
-    events.extend(sent.into_iter().map(|(neighbor, paths)| Event::Sent { prefix, neighbor, paths }));
+    events.extend(sent.into_iter().map(|(neighbor, paths)| Event::PrePolicyPaths {
+        prefix,
+        neighbor,
+        paths,
+    }));
     let best = routes.iter().find(|route| route.is_best).and_then(|best| registry.named(&best.protocol));
     events.push(Event::Order(prefix, Vec::from_iter(best.map(|session| RouteKey { session, path_id: 0 }))));
     Ok(())
@@ -56,7 +60,7 @@ pub async fn inspect(
 pub async fn standing(
     control: &mut Control,
     prefix: Prefix,
-    registry: &Registry,
+    registry: &Neighbors,
     protocols: &[Protocol],
 ) -> Result<Standing> {
     let routes = list(control, prefix, "").await?;

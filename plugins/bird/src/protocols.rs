@@ -2,12 +2,14 @@
 
 use std::{
     collections::BTreeSet,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     net::{IpAddr, Ipv4Addr},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
 use anyhow::{Result, anyhow};
-use routewarden_core::{Asn, Event, Family, Session, SessionId};
+use routewarden_core::{Asn, Event, Family, NeighborKey, Session, SessionId};
+use routewarden_driver::Registry;
 
 use crate::{control::Control, hook};
 
@@ -116,19 +118,18 @@ impl Protocol {
 
 /// The neighbours that have been seen, by session number.
 #[derive(Clone, Default)]
-pub struct Registry(Arc<Mutex<Entries>>);
+pub struct Neighbors(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
-    sessions: Vec<(String, Session)>,
+    neighbors: Registry<()>,
     /// The protocols that lead to other members of the confederation, which no listing shows.
     members: BTreeSet<String>,
-    up: BTreeSet<SessionId>,
     /// It grows whenever a session comes up or goes down.
     generation: u64,
 }
 
-impl Registry {
+impl Neighbors {
     fn lock(&self) -> MutexGuard<'_, Entries> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -139,22 +140,26 @@ impl Registry {
 
     /// Takes in a listing, and returns an event for each session that is new or has changed.
     pub fn update(&self, protocols: &[Protocol]) -> Vec<Event> {
-        let Entries { sessions: known, members, up, generation } = &mut *self.lock();
+        let Entries { neighbors: known, members, generation } = &mut *self.lock();
         let (mut events, mut now_up) = (Vec::new(), BTreeSet::new());
         for Protocol { name, session, established, .. } in neighbors(protocols) {
             let session = Session { member: members.contains(name), ..*session };
-            let at = known.iter().position(|(other, _)| other == name).unwrap_or_else(|| {
-                known.push((name.clone(), Session { router_id: u32::MAX, ..session }));
-                known.len() - 1
-            });
+            // BIRD allows any number of protocols to one address.
+            let link = BuildHasherDefault::<DefaultHasher>::new().hash_one(name);
+            let (id, entry, is_new) =
+                known.register(NeighborKey { link, ..NeighborKey::of(&session) }, session);
             // A session that is down shows no router id.
-            if known[at].1 != session && (session.router_id != 0 || known[at].1.router_id == u32::MAX) {
-                known[at].1 = session;
-                events.push(Event::Session(SessionId(at as u32), session));
+            if is_new || (entry.session != session && session.router_id != 0) {
+                entry.session = session;
+                events.push(Event::Session(id, session));
             }
-            now_up.extend(established.then_some(SessionId(at as u32)));
+            known.names.insert(name.clone(), id);
+            now_up.extend(established.then_some(id));
         }
-        *generation += u64::from(std::mem::replace(up, now_up) != *up);
+        for (id, entry) in known.iter_mut() {
+            *generation +=
+                u64::from(std::mem::replace(&mut entry.is_up, now_up.contains(&id)) != entry.is_up);
+        }
         events
     }
 
@@ -163,18 +168,17 @@ impl Registry {
     }
 
     pub fn named(&self, name: &str) -> Option<SessionId> {
-        self.lock().sessions.iter().position(|(known, _)| known == name).map(|at| SessionId(at as u32))
+        self.lock().neighbors.names.get(name).copied()
     }
 
     pub fn session(&self, id: SessionId) -> Option<Session> {
-        self.lock().sessions.get(id.0 as usize).map(|(_, session)| *session)
+        self.lock().neighbors.get(id).map(|entry| entry.session)
     }
 
     /// The sessions that a route may have come by: those to an AS, or else with this address.
     pub fn candidates(&self, asn: Option<Asn>, next_hop: Option<IpAddr>) -> Vec<SessionId> {
         let fits =
             |session: &Session| asn.map_or(Some(session.address) == next_hop, |asn| asn == session.asn);
-        let sessions = (0..).map(SessionId).zip(self.lock().sessions.clone());
-        sessions.filter(|(_, (_, session))| fits(session)).map(|(id, _)| id).collect()
+        self.lock().neighbors.iter().filter(|(_, entry)| fits(&entry.session)).map(|(id, _)| id).collect()
     }
 }

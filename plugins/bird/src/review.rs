@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
 use routewarden_core::{Asn, Relationship};
-use routewarden_speaker::opposite_of_role;
+use routewarden_driver::opposite_of_role;
 
 use crate::{
     calls::Passage,

@@ -1,6 +1,6 @@
 //! One connection to BIRD, as a [`Speaker`].
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, path::PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use async_trait::async_trait;
@@ -8,11 +8,11 @@ use routewarden_core::{
     Allowed, Asn, Attributes, Audience, Event, Forwarding, GuardReach, Injection, LargeCommunity, Link,
     Policy, Prefix, Scope, Session, Version,
 };
-use routewarden_speaker::{
-    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit,
-    NO_COPIES, Notice, Refused, RouterSettings, Speaker, Standing,
-    bgp::{self, BgpSession, Peering},
+use routewarden_driver::{
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Limit, NO_COPIES,
+    Notice, Refused, RouterSettings, Speaker, Standing,
     kernel::Kernel,
+    peering::{self, BgpSession, Injector, Peering, Routes},
     spawn_reader, tags,
 };
 use tokio::task::JoinSet;
@@ -24,30 +24,33 @@ use crate::{
     filtered::Filtered,
     generate,
     guard::Guarding,
-    hook::{self, SESSIONS},
+    hook::SESSIONS,
     loaded::Loaded,
     lookup,
-    protocols::{self, Protocol, Registry},
+    protocols::{self, Neighbors, Protocol},
+    settings::Settings,
 };
 
 pub struct Connection {
-    settings: RouterSettings,
+    socket: PathBuf,
+    settings: Settings,
     control: Control,
     about: About,
     files: Loaded,
     protocols: Vec<Protocol>,
-    registry: Registry,
+    registry: Neighbors,
     guarding: Guarding,
     /// The neighbours and the configuration that the guard was made for.
     guarded: Option<(Vec<Session>, u64)>,
-    session: Option<BgpSession>,
+    injector: Injector,
     kernel: Option<Kernel>,
     tasks: JoinSet<()>,
 }
 
 impl Connection {
-    pub async fn open(settings: &RouterSettings) -> Result<Self> {
-        let mut control = Control::connect(settings.socket(control::DEFAULT_SOCKET)?).await?;
+    pub async fn open(router: &RouterSettings, settings: &Settings) -> Result<Self> {
+        let socket = router.socket(control::DEFAULT_SOCKET)?;
+        let mut control = Control::connect(socket).await?;
         let files = Loaded::open(&mut control).await?;
         let protocols = protocols::list(&mut control).await?;
         let mut warnings = files.review.warnings.clone();
@@ -69,16 +72,17 @@ impl Connection {
             warnings,
         };
         Ok(Connection {
+            socket: socket.into(),
             settings: settings.clone(),
             control,
             about,
             files,
             protocols,
-            registry: Registry::default(),
+            registry: Neighbors::default(),
             guarding: Guarding::default(),
             guarded: None,
-            session: None,
-            kernel: settings.kernel.then(Kernel::open).transpose()?,
+            injector: Injector::default(),
+            kernel: router.kernel.then(Kernel::open).transpose()?,
             tasks: JoinSet::new(),
         })
     }
@@ -129,24 +133,14 @@ impl Connection {
             !is_heard || self.files.review.ways_round.is_empty(),
             "an export filter has a way round the hook"
         );
-        let mut tags = Vec::from_iter(self.source_tags(injection));
+        let source =
+            injection.source.filter(|_| is_heard).and_then(|source| self.registry.session(source.session));
+        let reflects = protocols::neighbors(&self.protocols).any(|protocol| protocol.reflector_client);
+        let mut tags = Vec::from_iter(source.and_then(|source| peering::source_tag(&source, reflects)));
         if let Forwarding::OnLink(link) = injection.forwarding {
             tags.push(self.link_tag(link)?);
         }
-        Ok(bgp::session_route(prefix.family(), injection, self.about.asn, &tags))
-    }
-
-    /// The tags that keep a copy from where its source would not go.
-    fn source_tags(&self, injection: &Injection) -> Option<LargeCommunity> {
-        let source = self
-            .registry
-            .session(injection.source.filter(|_| injection.audience != Audience::Nobody)?.session)?;
-        let reflects = protocols::neighbors(&self.protocols).any(|protocol| protocol.reflector_client);
-        if source.is_internal() {
-            (!reflects).then_some(tags::REFLECTED)
-        } else {
-            Some(tags::except(source.asn))
-        }
+        Ok(peering::session_route(prefix.family(), injection, self.about.asn, &tags))
     }
 }
 
@@ -163,13 +157,13 @@ impl Speaker for Connection {
             .collect()
     }
 
-    fn lacks(&self) -> Option<Lack> {
+    fn lacks(&self) -> Option<Limit> {
         let directory = self.files.config.generated_in.as_ref()?;
         let error = files::try_writing(directory).err()?;
-        Some(Lack {
-            what: format!("the right to write the guard in {}: {error}", directory.display()),
-            fix: "keep the hook in /etc/bird/routewarden/, owned by this user and with the group bird".into(),
-        })
+        Some(Limit::failure(
+            format!("the right to write the guard in {}: {error}", directory.display()),
+            "keep the hook in /etc/bird/routewarden/, owned by this user and with the group bird",
+        ))
     }
 
     async fn check(&mut self) -> Result<Health> {
@@ -271,20 +265,16 @@ impl Speaker for Connection {
     }
 
     async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed> {
-        let (sender, feed) = routewarden_speaker::feed();
+        let (sender, feed) = routewarden_driver::feed();
         if let Some(kernel) = &mut self.kernel {
             sink(kernel.watch_underlay(sender.clone()).await?);
         }
         let shut = self.protocols.iter().find(|it| it.is_down && SESSIONS.contains(&&*it.name));
         shut.map_or(Ok(()), |it| Err(anyhow!("the hook's protocol {} is disabled: enable it", it.name)))?;
         let (asn, password) = (self.hook_asn()?, self.files.config.password()?);
-        let peering = Peering {
-            router: hook::session_address(&self.settings),
-            source: self.settings.session_source(),
-            asn,
-            password,
-        };
-        let (session, mut ends) = BgpSession::connect(&peering).await?;
+        let peering =
+            Peering { router: self.settings.session, source: self.settings.session_source, asn, password };
+        let mut ends = self.injector.open(&peering).await?;
         spawn_reader(&mut self.tasks, &sender, async move {
             while let Some(batch) = ends.recv().await {
                 batch?;
@@ -292,8 +282,8 @@ impl Speaker for Connection {
             Ok(())
         });
         let (watch, mut updates) =
-            BgpSession::connect(&Peering { router: hook::watch_address(&self.settings), ..peering }).await?;
-        let socket = self.settings.socket(control::DEFAULT_SOCKET)?;
+            BgpSession::connect(&Peering { router: self.settings.watch(), ..peering }).await?;
+        let socket = &self.socket;
         let (mut for_accepted, mut for_filtered) =
             (Control::connect(socket).await?, Control::connect(socket).await?);
         self.registry.update(&self.protocols).into_iter().for_each(&mut *sink);
@@ -329,7 +319,6 @@ impl Speaker for Connection {
             spawn_reader(&mut self.tasks, &sender, filtered.clone().follow_log(log, lookups, sender.clone()));
         }
         spawn_reader(&mut self.tasks, &sender, filtered.keep_polling(for_filtered, sender.clone()));
-        self.session = Some(session);
         Ok(feed)
     }
 
@@ -351,7 +340,7 @@ impl Speaker for Connection {
     }
 
     async fn injected(&mut self) -> Result<Vec<Prefix>> {
-        Ok(self.session.iter().flat_map(BgpSession::prefixes).collect())
+        Ok(self.injector.prefixes())
     }
 
     async fn apply(&mut self, changes: &[Change]) -> Result<Vec<Failure>> {
@@ -361,10 +350,8 @@ impl Speaker for Connection {
                 return Ok(Failure::of_all(changes, &fault));
             }
         }
-        let (routes, mut failures) =
-            bgp::routes_for(changes, |prefix, injection| self.route(prefix, injection));
-        failures.extend(self.session.as_mut().context("there is no BGP session")?.announce(routes).await?);
-        Ok(failures)
+        let routes = Routes::make(changes, |prefix, injection| self.route(prefix, injection));
+        self.injector.send(routes).await
     }
 
     async fn inspect(&mut self, prefixes: &[Prefix]) -> Result<Inspection> {

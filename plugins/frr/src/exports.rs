@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use routewarden_core::{Asn, COMMUNITY_ADMINISTRATOR, LargeCommunity, Neighbor as Entry, Session};
-use routewarden_speaker::tags;
+use routewarden_driver::tags;
 
 use crate::{
     config::{Config, Passage},

@@ -16,16 +16,20 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use routewarden_core::{Attributes, Event, Family, Prefix, RouteKey, SessionId, View};
-use routewarden_speaker::{
-    Notice, PeerKey,
+use routewarden_core::{Attributes, Event, Family, NeighborKey, Prefix, RouteKey, SessionId, View};
+use routewarden_driver::{Notice, tags};
+use routewarden_wire::{
+    bgp::Update,
     bmp::{Connection, Feed, Report},
-    tags,
-    wire::Update,
 };
 use tokio::{sync::mpsc::Sender, time::timeout};
 
-use crate::{sessions::Sessions, soft_in::SoftIn};
+use crate::{
+    paths,
+    sessions::Sessions,
+    soft_in::{self, SoftIn},
+    vty::Vty,
+};
 
 /// zebra usually answers for a new next hop well within this.
 const RESOLUTION: Duration = Duration::from_millis(50);
@@ -50,8 +54,8 @@ pub struct FeedState {
     /// The route that the last post-policy message announced.
     last_imported: Option<(SessionId, Prefix)>,
     /// Prefixes to ask bgpd about, each with the time from which to ask.
-    doubts: BTreeSet<(Instant, Prefix)>,
-    doubted: BTreeMap<Prefix, Instant>,
+    rechecks: BTreeSet<(Instant, Prefix)>,
+    recheck_times: BTreeMap<Prefix, Instant>,
     /// When a session last came up or went down.
     pub sessions_changed: Instant,
 }
@@ -67,8 +71,8 @@ impl SharedFeed {
             dumped: BTreeSet::new(),
             soft_in: SoftIn::default(),
             last_imported: None,
-            doubts: BTreeSet::new(),
-            doubted: BTreeMap::new(),
+            rechecks: BTreeSet::new(),
+            recheck_times: BTreeMap::new(),
             sessions_changed: Instant::now(),
         })))
     }
@@ -80,12 +84,12 @@ impl SharedFeed {
 
 impl FeedState {
     /// Has a prefix looked at in a while: the more there are, the longer.
-    pub fn doubt(&mut self, prefix: Prefix, delay: Duration) {
-        let time = Instant::now() + delay + Duration::from_millis(1) * self.doubts.len() as u32;
-        let known = self.doubted.entry(prefix).or_insert(time);
-        self.doubts.remove(&(*known, prefix));
+    pub fn recheck(&mut self, prefix: Prefix, delay: Duration) {
+        let time = Instant::now() + delay + Duration::from_millis(1) * self.rechecks.len() as u32;
+        let known = self.recheck_times.entry(prefix).or_insert(time);
+        self.rechecks.remove(&(*known, prefix));
         *known = time.min(*known);
-        self.doubts.insert((*known, prefix));
+        self.rechecks.insert((*known, prefix));
     }
 
     pub fn denied(&self) -> Vec<(SessionId, Prefix)> {
@@ -98,17 +102,21 @@ impl FeedState {
             self.denied.get(&route).filter(|reported| **reported < asked)?;
             self.denied.remove(&route);
             let key = RouteKey { session, path_id: 0 };
-            Some(Event::Route { view: View::Heard, prefix, key, attributes: None })
+            Some(Event::Route { view: View::PrePolicy, prefix, key, attributes: None })
         };
         gone.into_iter().filter_map(withdraw).collect()
     }
 
-    pub fn take_doubts(&mut self) -> Vec<Prefix> {
+    pub fn take_rechecks(&mut self) -> Vec<Prefix> {
         let now = Instant::now();
         let due = std::iter::from_fn(|| {
-            self.doubts.first().is_some_and(|(at, _)| *at <= now).then(|| self.doubts.pop_first()).flatten()
+            self.rechecks
+                .first()
+                .is_some_and(|(at, _)| *at <= now)
+                .then(|| self.rechecks.pop_first())
+                .flatten()
         });
-        due.map(|(_, prefix)| prefix).inspect(|prefix| _ = self.doubted.remove(prefix)).collect()
+        due.map(|(_, prefix)| prefix).inspect(|prefix| _ = self.recheck_times.remove(prefix)).collect()
     }
 
     pub fn read(&mut self, reports: Vec<Report>) -> Result<Vec<Event>> {
@@ -125,16 +133,16 @@ impl FeedState {
                 }
                 // bgpd reports nothing more of a neighbour that is down, even if it restarts gracefully.
                 Report::Down(peer) => {
-                    let Some(id) = self.sessions.id(peer) else { continue };
+                    let Some(id) = self.sessions.known.id(peer) else { continue };
                     ensure!(!shared.contains(&id), "one of several sessions to {} has ended", peer.address);
-                    events.extend([View::Heard, View::Imported].map(|view| Event::Cleared(id, view)));
-                    self.sessions.take_down(id);
+                    events.extend([View::PrePolicy, View::PostPolicy].map(|view| Event::Cleared(id, view)));
+                    self.sessions.known.take_down(id);
                     self.denied.retain(|(sender, _), _| *sender != id);
                 }
                 Report::Update(peer, feed, update) => {
-                    if self.sessions.id(peer).is_some_and(|id| shared.contains(&id)) {
+                    if self.sessions.known.id(peer).is_some_and(|id| shared.contains(&id)) {
                         // The router may still have the route by another of the links.
-                        update.withdrawn.iter().for_each(|(prefix, _)| self.doubt(*prefix, Duration::ZERO));
+                        update.withdrawn.iter().for_each(|(prefix, _)| self.recheck(*prefix, Duration::ZERO));
                     }
                     self.read_update(peer, feed, update, &mut events)
                 }
@@ -144,12 +152,12 @@ impl FeedState {
         Ok(events)
     }
 
-    fn read_update(&mut self, key: PeerKey, feed: Feed, mut update: Update, events: &mut Vec<Event>) {
+    fn read_update(&mut self, key: NeighborKey, feed: Feed, mut update: Update, events: &mut Vec<Event>) {
         if feed == Feed::PrePolicy {
             self.dumped.extend(update.end_of_rib);
         }
         // Our own session has no number, and its changes are lost in a reset like any others.
-        let session = self.sessions.id(key).unwrap_or(RouteKey::OWN.session);
+        let session = self.sessions.known.id(key).unwrap_or(RouteKey::OWN.session);
         match self.mirrored {
             true => self.soft_in.note(session, feed, &update),
             false => self.soft_in.note_unmirrored(session, feed, &update),
@@ -168,10 +176,10 @@ impl FeedState {
                 }
                 (Feed::PrePolicy, Some(route)) if self.last_imported != Some((session, prefix)) => {
                     if peer.session.is_internal() || route.next_hop != Some(key.address) {
-                        self.doubt(prefix, RESOLUTION);
+                        self.recheck(prefix, RESOLUTION);
                     } else if !self.resolved.contains(&session) && self.sessions_changed.elapsed() < SETTLING
                     {
-                        self.doubt(prefix, SETTLING);
+                        self.recheck(prefix, SETTLING);
                     }
                 }
                 _ => {}
@@ -183,18 +191,18 @@ impl FeedState {
                 };
             }
             let (view, attributes) = match feed {
-                Feed::PostPolicy => (View::Imported, attributes.map(without_tags)),
+                Feed::PostPolicy => (View::PostPolicy, attributes.map(without_tags)),
                 // The dump has no path ids, so its routes could never be withdrawn on such a session.
                 Feed::PrePolicy
                     if self.mirrored
                         && (attributes.is_none()
-                            || peer.add_path
+                            || peer.more.add_path
                             || self.dumped.contains(&prefix.family())) =>
                 {
                     continue;
                 }
                 Feed::PrePolicy | Feed::Mirror => (
-                    View::Heard,
+                    View::PrePolicy,
                     attributes.filter(|route| !self.sessions.is_loop(&peer, &route.path)).cloned(),
                 ),
             };
@@ -216,20 +224,20 @@ pub async fn forward(
     let mut nudged = Instant::now();
     loop {
         let reports = timeout(RESOLUTION / 2, bmp.next()).await.ok().transpose()?;
-        let (events, doubts) = {
+        let (events, rechecks) = {
             let mut state = state.lock();
             let unsettled = state.sessions_changed.elapsed() < SETTLING;
             if reports.is_none() && (unsettled || nudged.elapsed() > Duration::from_secs(1)) {
                 nudge();
                 nudged = Instant::now();
             }
-            (state.read(reports.unwrap_or_default())?, state.take_doubts())
+            (state.read(reports.unwrap_or_default())?, state.take_rechecks())
         };
         if !events.is_empty() {
             notices.send(Notice::Events(events)).await?;
         }
-        if !doubts.is_empty() {
-            notices.send(Notice::Doubts(doubts)).await?;
+        if !rechecks.is_empty() {
+            notices.send(Notice::Recheck(rechecks)).await?;
         }
     }
 }
@@ -257,10 +265,33 @@ pub fn own_routes(updates: &[Update]) -> Vec<Event> {
     let routes = updates.iter().flat_map(Update::routes);
     routes
         .map(|((prefix, _), route)| Event::Route {
-            view: View::Imported,
+            view: View::PostPolicy,
             prefix,
             key: RouteKey::OWN,
             attributes: route.map(own),
         })
         .collect()
+}
+
+/// Mends what soft resets leave undone. It runs for good, on a vty of its own: there can be many prefixes, and overrides must not wait.
+pub async fn repair(feed: SharedFeed, mut vty: Vty) -> Result<()> {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let is_expected = feed.lock().soft_in.is_under_way();
+        let is_working = is_expected && soft_in::is_working(&mut vty).await?;
+        let mut changed = feed.lock().soft_in.take_if_over(is_working);
+        let ours = feed.lock().soft_in.take_ours();
+        for prefix in ours {
+            if paths::is_left_undone(&mut vty, prefix).await? {
+                changed.insert(prefix);
+                feed.lock().soft_in.note_ours([prefix]);
+            }
+        }
+        for prefix in changed {
+            // The IPv4 form takes no family.
+            let family = if prefix.family() == Family::Ipv4 { "" } else { "ipv6 unicast " };
+            vty.text(&format!("clear bgp {family}prefix {prefix}")).await?;
+        }
+        feed.lock().soft_in.mending = false;
+    }
 }

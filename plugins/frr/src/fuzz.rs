@@ -15,8 +15,10 @@ pub fn frr(data: &[u8]) {
 
 #[test]
 fn a_map_that_calls_itself_many_times_ends_soon() {
-    frr((1..20)
-        .map(|at| format!("route-map m permit {at}\n call m\n on-match next\n"))
-        .collect::<String>()
-        .as_bytes());
+    routewarden_base::testing::ends_soon(|| {
+        frr((1..20)
+            .map(|at| format!("route-map m permit {at}\n call m\n on-match next\n"))
+            .collect::<String>()
+            .as_bytes());
+    });
 }

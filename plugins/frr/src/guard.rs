@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::Result;
 use routewarden_core::{Asn, Neighbor, OnInvalid, PathEndRecord};
-use routewarden_speaker::Guard;
+use routewarden_driver::Guard;
 
 use crate::{
     config::Config,

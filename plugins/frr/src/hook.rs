@@ -1,51 +1,47 @@
 //! The hook: its text, and the test that bgpd's configuration uses it throughout.
 
-use std::{collections::BTreeSet, net::SocketAddr};
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
 use routewarden_core::Asn;
-use routewarden_speaker::{RouterSettings, bgp};
+use routewarden_driver::{RouterSettings, peering};
 
 use crate::{
     config::{Config, Passage},
     exports::{self, Export},
     neighbors::{AddressFamily, Neighbor},
+    settings::Settings,
 };
 
 const TEXT: &str = include_str!("hook.conf");
 
-pub fn bmp_address(router: &RouterSettings) -> SocketAddr {
-    router.bmp.unwrap_or(([127, 0, 0, 1], 11019).into())
-}
-
 /// Only numbers, addresses and our own password go into it: no text of the policy file does.
-pub fn text(router: &RouterSettings, asn: Asn) -> Result<String> {
+pub fn text(router: &RouterSettings, settings: &Settings, asn: Asn) -> Result<String> {
     let own @ [asn, _] = [router.member_asn.unwrap_or(asn), asn];
     let ases: BTreeSet<_> =
         router.neighbors.iter().filter_map(|entry| entry.asn).chain(own).map(Some).chain([None]).collect();
     let exports = ases
         .into_iter()
         .flat_map(|to| Export::new(to, own, &router.neighbors, &[]).edits(&Config::default()));
-    let bmp = bmp_address(router);
     Ok(TEXT
         .replace("@EXPORTS@", &exports.map(|line| line + "\n").collect::<String>())
-        .replace("@SOURCE@", &router.session_source().to_string())
-        .replace("@BMP_ADDRESS@", &bmp.ip().to_string())
-        .replace("@BMP_PORT@", &bmp.port().to_string())
+        .replace("@SOURCE@", &settings.session_source.to_string())
+        .replace("@BMP_ADDRESS@", &settings.bmp.ip().to_string())
+        .replace("@BMP_PORT@", &settings.bmp.port().to_string())
         .replace("@ASN@", &asn.0.to_string())
-        .replace("@PASSWORD@", &bgp::new_password()?))
+        .replace("@PASSWORD@", &peering::new_password()?))
 }
 
 impl Config {
-    pub fn password(&self, router: &RouterSettings) -> Result<String> {
-        let head = format!("neighbor {} password ", router.session_source());
+    pub fn password(&self, settings: &Settings) -> Result<String> {
+        let head = format!("neighbor {} password ", settings.session_source);
         let password = self.router_lines(&head).next();
         Ok(password.with_context(|| format!("bgpd's configuration lacks the hook's `{head}...`"))?.into())
     }
 
     /// Fails if the hook is not whole.
-    pub fn verify(&self, router: &RouterSettings) -> Result<()> {
-        self.password(router)?;
+    pub fn verify(&self, settings: &Settings) -> Result<()> {
+        self.password(settings)?;
         let hook = Config::parse(TEXT);
         for (name, entries) in &hook.route_maps {
             for entry in entries {
@@ -70,7 +66,7 @@ impl Config {
                 >= 2
         };
         ensure!(
-            for_both_families(&format!("neighbor {} route-map ", router.session_source()), "rw-from-sidecar"),
+            for_both_families(&format!("neighbor {} route-map ", settings.session_source), "rw-from-sidecar"),
             "our neighbour lacks the route-map rw-from-sidecar"
         );
         Ok(())

@@ -19,55 +19,47 @@ mod notation;
 mod paths;
 mod rpki;
 mod sessions;
+mod settings;
 mod soft_in;
 mod speaker;
 mod vty;
 
-use anyhow::{Result, ensure};
-use async_trait::async_trait;
-use routewarden_core::Policy;
-use routewarden_speaker::{Plugin, RouterSettings, Speaker};
+use std::sync::Arc;
 
-pub struct Frr;
+use anyhow::Result;
+use async_trait::async_trait;
+use routewarden_core::Asn;
+use routewarden_driver::{Driver, Inject, Plugin, RouterSettings, Speaker};
+
+use self::settings::Settings;
+
+pub static PLUGIN: Plugin = Plugin {
+    kind: "frr",
+    keys: &["inject", "session", "session_source", "bmp"],
+    configure: |router, keys| {
+        let settings: Settings = keys.read()?;
+        Inject::require_session(settings.inject).and(router.socket(vty::DEFAULT_SOCKET))?;
+        Ok(Arc::new(settings))
+    },
+    hook_advice: "load it with `vtysh -f`, and call it from each neighbour's route-maps as its comments say",
+    access_advice: "start bgpd with `-M rpki -M bmp`, make `api` its vty socket, and put this user in the group frrvty",
+    oldest_version: &[8, 4],
+    is_passive: false,
+    // With RTRlib 0.8, bgpd aborts on the first route that it validates.
+    takes_default_vrps: false,
+};
 
 #[async_trait]
-impl Plugin for Frr {
-    fn kind(&self) -> &'static str {
-        "frr"
-    }
-
-    fn validate(&self, router: &RouterSettings) -> Result<()> {
-        ensure!(!router.log_refused, "`log_refused` is for BIRD");
-        router.require_session()?;
-        router.socket(vty::DEFAULT_SOCKET).map(drop)
-    }
-
-    fn needs_rtr(&self, _: &RouterSettings) -> bool {
+impl Driver for Settings {
+    fn needs_rtr(&self) -> bool {
         true
     }
 
-    /// With RTRlib 0.8, bgpd aborts on the first route that it validates.
-    fn takes_default_vrps(&self) -> bool {
-        false
-    }
-
-    fn hook(&self, router: &RouterSettings, policy: &Policy) -> Result<String> {
-        hook::text(router, policy.asn)
-    }
-
-    fn hook_advice(&self) -> &'static str {
-        "load it with `vtysh -f`, and call it from each neighbour's route-maps as its comments say"
-    }
-
-    fn access_advice(&self) -> &'static str {
-        "start bgpd with `-M rpki -M bmp`, make `api` its vty socket, and put this user in the group frrvty"
-    }
-
-    fn oldest_version(&self) -> &'static [u32] {
-        &[8, 4]
+    fn hook(&self, router: &RouterSettings, asn: Asn) -> Result<String> {
+        hook::text(router, self, asn)
     }
 
     async fn connect(&self, router: &RouterSettings) -> Result<Box<dyn Speaker>> {
-        Ok(Box::new(speaker::Connection::open(router).await?))
+        Ok(Box::new(speaker::Connection::open(router, self).await?))
     }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use routewarden_core::{Family, Prefix};
-use routewarden_speaker::{Limit, bgp::dummy_next_hop};
+use routewarden_driver::{Limit, peering::dummy_next_hop};
 
 use crate::{config::Config, neighbors::Neighbor, paths, rpki, sessions::Sessions, vty::Vty};
 

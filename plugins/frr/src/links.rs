@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::Result;
 use routewarden_core::{Link, Prefix};
-use routewarden_speaker::kernel::Kernel;
+use routewarden_driver::kernel::Kernel;
 
 /// In the discard prefix of RFC 6666, clear of the hook's own address.
 const FIRST: Ipv6Addr = Ipv6Addr::new(0x100, 0, 0, 0, 0, 0x157, 0, 0);

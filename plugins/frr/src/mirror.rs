@@ -7,7 +7,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use routewarden_speaker::Notice;
+use routewarden_driver::Notice;
 use tokio::{sync::mpsc::Sender, time::sleep};
 
 use crate::{config::Config, feed::SharedFeed, paths::family_word, vty::Vty};

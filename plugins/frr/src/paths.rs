@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use routewarden_core::{Attributes, Family, Marks, Prefix};
-use routewarden_speaker::Place;
+use routewarden_driver::Place;
 use serde_json::Value;
 
 use crate::{notation, vty::Vty};

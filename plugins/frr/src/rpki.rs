@@ -4,7 +4,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use routewarden_core::{Vrp, VrpTable};
-use routewarden_speaker::rtr::Rtr;
+use routewarden_wire::rtr::Rtr;
 use serde::Deserialize;
 use tokio::time::{Instant, sleep};
 

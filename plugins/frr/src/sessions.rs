@@ -1,97 +1,72 @@
 //! The session numbers that we give bgpd's neighbours, which BMP and the vty name in different ways.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use foldhash::HashMap;
-use routewarden_core::{AsPath, Asn, Event, SegmentKind, Session, SessionId, is_link_local};
-use routewarden_speaker::{PeerKey, bmp::PeerUp};
+use routewarden_core::{AsPath, Asn, Event, NeighborKey, SegmentKind, Session, SessionId, is_link_local};
+use routewarden_driver::{Registered, Registry};
+use routewarden_wire::bmp::PeerUp;
 
 use crate::{config::Config, neighbors::Neighbor};
 
-#[derive(Clone, Copy)]
-pub struct Entry {
-    pub session: Session,
+pub type Entry = Registered<Habits>;
+
+#[derive(Clone, Copy, Default)]
+pub struct Habits {
     /// The neighbour may send several paths for a prefix.
     pub add_path: bool,
     /// Its paths may hold our own AS.
     may_loop: bool,
-    pub is_up: bool,
 }
 
 #[derive(Default)]
 pub struct Sessions {
-    ids: HashMap<PeerKey, SessionId>,
-    entries: Vec<Entry>,
     /// Parallel links with one link-local address, to one router, have several names for one number.
-    named: BTreeMap<String, SessionId>,
+    pub known: Registry<Habits>,
     /// The router's own AS, and its confederation's.
     own: [Option<Asn>; 2],
 }
 
 impl Sessions {
-    pub fn id(&self, key: PeerKey) -> Option<SessionId> {
-        self.ids.get(&key).copied()
-    }
-
     pub fn get(&self, id: SessionId) -> Option<Entry> {
-        self.entries.get(id.0 as usize).copied()
+        self.known.get(id).copied()
     }
 
     /// By what the vty calls it, which for most is the address.
     pub fn named(&self, name: &str) -> Option<SessionId> {
-        self.named.get(name).copied().or_else(|| self.id(PeerKey::new(name.parse().ok()?, Asn::ZERO, 0)))
+        let by_address = || self.known.id(NeighborKey::new(name.parse().ok()?, Asn::ZERO, 0));
+        self.known.names.get(name).copied().or_else(by_address)
     }
 
     pub fn names(&self, id: SessionId) -> Vec<String> {
-        self.named.iter().filter(|(_, other)| **other == id).map(|(name, _)| name.clone()).collect()
+        self.known.names.iter().filter(|(_, other)| **other == id).map(|(name, _)| name.clone()).collect()
     }
 
-    pub fn all(&self) -> impl Iterator<Item = SessionId> + use<> {
-        (0..self.entries.len() as u32).map(SessionId)
+    pub fn all(&self) -> Vec<SessionId> {
+        self.known.iter().map(|(id, _)| id).collect()
     }
 
     /// The numbers that stand for several neighbours.
     pub fn shared(&self) -> BTreeSet<SessionId> {
         let mut seen = BTreeSet::new();
-        self.named.values().copied().filter(|id| !seen.insert(*id)).collect()
-    }
-
-    /// Whether a neighbour has come up that only a new listing can tell the interface of.
-    pub fn lacks_interface(&self) -> bool {
-        self.entries
-            .iter()
-            .any(|it| it.is_up && is_link_local(it.session.address) && it.session.interface.is_none())
-    }
-
-    fn entry(&mut self, session: Session) -> (SessionId, &mut Entry, bool) {
-        let next = SessionId(self.entries.len() as u32);
-        let id = *self.ids.entry(PeerKey::of(&session)).or_insert(next);
-        if id == next {
-            self.entries.push(Entry { session, add_path: false, may_loop: false, is_up: false });
-        }
-        (id, &mut self.entries[id.0 as usize], id == next)
+        self.known.names.values().copied().filter(|id| !seen.insert(*id)).collect()
     }
 
     pub fn bring_up(&mut self, PeerUp { mut session, add_path }: PeerUp) -> (SessionId, Session) {
         let (usual, stated) = (self.own[0].unwrap_or(Asn::ZERO), session.local_asn != Asn::ZERO);
-        let (id, entry, is_new) = self.entry(session);
+        let (id, entry, is_new) = self.known.register(NeighborKey::of(&session), session);
         let known = entry.session;
         if !stated {
             session.local_asn = if is_new { usual } else { known.local_asn };
         }
         (session.interface, session.member) = (known.interface, known.member);
-        *entry = Entry { session, add_path, is_up: true, ..*entry };
+        (entry.session, entry.is_up, entry.more.add_path) = (session, true, add_path);
         (id, session)
-    }
-
-    pub fn take_down(&mut self, id: SessionId) {
-        self.entries[id.0 as usize].is_up = false;
     }
 
     /// Takes in a listing. A neighbour's address needs protection even while it is down.
     pub fn introduce(&mut self, config: &Config, neighbors: &[Neighbor]) -> Vec<Event> {
         self.own = [config.asn, config.confederation()];
-        self.named.clear();
+        self.known.names.clear();
         let (mut events, mut seen) = (Vec::new(), BTreeSet::new());
         for neighbor in neighbors {
             let listed = neighbor.session(config);
@@ -99,14 +74,14 @@ impl Sessions {
             if listed.address.is_unspecified() || !is_known {
                 continue;
             }
-            let (id, entry, is_new) = self.entry(listed);
-            entry.may_loop = neighbor.options(config, "allowas-in").next().is_some();
+            let (id, entry, is_new) = self.known.register(NeighborKey::of(&listed), listed);
+            entry.more.may_loop = neighbor.options(config, "allowas-in").next().is_some();
             let Session { interface, member, local_asn, .. } = listed;
             let session = Session { interface, member, local_asn, ..entry.session };
             if seen.insert(id) && (std::mem::replace(&mut entry.session, session) != session || is_new) {
                 events.push(Event::Session(id, session));
             }
-            self.named.insert(neighbor.name.clone(), id);
+            self.known.names.insert(neighbor.name.clone(), id);
         }
         events
     }
@@ -117,7 +92,7 @@ impl Sessions {
 
     /// Whether bgpd takes a route with this path for a withdrawal.
     pub fn is_loop(&self, entry: &Entry, path: &AsPath) -> bool {
-        !entry.may_loop
+        !entry.more.may_loop
             && path.segments().flat_map(|(_, members)| members).any(|asn| self.is_own(entry, *asn))
     }
 

@@ -10,10 +10,10 @@ use std::{
 };
 
 use anyhow::Result;
-use routewarden_core::{Family, Prefix, SessionId};
-use routewarden_speaker::{bmp::Feed, wire::Update};
+use routewarden_core::{Prefix, SessionId};
+use routewarden_wire::{bgp::Update, bmp::Feed};
 
-use crate::{feed::SharedFeed, paths, vty::Vty};
+use crate::vty::Vty;
 
 /// A soft reset that is under way repeats far more routes than this in a second.
 const BUSY: usize = 100;
@@ -33,7 +33,7 @@ pub struct SoftIn {
     /// It may not have begun before this. `None` while there is none.
     not_over_before: Option<Instant>,
     /// One is over, and its prefixes are still being cleared.
-    mending: bool,
+    pub mending: bool,
     expected: BTreeSet<SessionId>,
     /// What neighbours have sent meanwhile, and those of their announcements yet to be monitored.
     changed: BTreeSet<(Prefix, SessionId)>,
@@ -68,7 +68,7 @@ impl SoftIn {
     }
 
     /// Our changes that are due for a look, while no reset is expected.
-    fn take_ours(&mut self) -> Vec<Prefix> {
+    pub fn take_ours(&mut self) -> Vec<Prefix> {
         let is_calm = self.not_over_before.is_none();
         let due = self.ours.extract_if(.., |_, sent| is_calm && sent.elapsed() >= READ_BY);
         due.map(|(prefix, _)| prefix).take(FEW).collect()
@@ -109,7 +109,7 @@ impl SoftIn {
     }
 
     /// The prefixes to clear, once it is over. Clearing one before that would do nothing.
-    fn take_if_over(&mut self, is_working: bool) -> BTreeSet<Prefix> {
+    pub fn take_if_over(&mut self, is_working: bool) -> BTreeSet<Prefix> {
         let overdue =
             self.not_over_before.and_then(|earliest| Instant::now().checked_duration_since(earliest));
         let moved = std::mem::replace(&mut self.backlog, self.unmonitored.len()) != self.backlog;
@@ -133,7 +133,7 @@ impl SoftIn {
 }
 
 /// Whether bgpd lists a reset among its tasks, or is slow to answer. FRR 9 renamed the command.
-async fn is_working(vty: &mut Vty) -> Result<bool> {
+pub async fn is_working(vty: &mut Vty) -> Result<bool> {
     let asked = Instant::now();
     let tasks = match vty.ask("show event cpu").await? {
         Ok(tasks) => tasks,
@@ -142,29 +142,6 @@ async fn is_working(vty: &mut Vty) -> Result<bool> {
     // The first column counts those that are waiting to run.
     let is_waiting = |line: &str| line.contains(TASK) && !line.trim_start().starts_with("0 ");
     Ok(tasks.lines().any(is_waiting) || asked.elapsed() > SLOW_ANSWER)
-}
-
-/// Runs for good, on a vty of its own: there can be many prefixes, and overrides must not wait.
-pub async fn repair(feed: SharedFeed, mut vty: Vty) -> Result<()> {
-    loop {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-        let is_expected = feed.lock().soft_in.is_under_way();
-        let is_working = is_expected && is_working(&mut vty).await?;
-        let mut changed = feed.lock().soft_in.take_if_over(is_working);
-        let ours = feed.lock().soft_in.take_ours();
-        for prefix in ours {
-            if paths::is_left_undone(&mut vty, prefix).await? {
-                changed.insert(prefix);
-                feed.lock().soft_in.note_ours([prefix]);
-            }
-        }
-        for prefix in changed {
-            // The IPv4 form takes no family.
-            let family = if prefix.family() == Family::Ipv4 { "" } else { "ipv6 unicast " };
-            vty.text(&format!("clear bgp {family}prefix {prefix}")).await?;
-        }
-        feed.lock().soft_in.mending = false;
-    }
 }
 
 #[cfg(test)]

@@ -8,14 +8,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use routewarden_core::{Asn, Attributes, Audience, Injection, LargeCommunity, Prefix};
-use routewarden_speaker::{Change, Failure, bgp::session_route, tags};
+use routewarden_driver::{Change, Failure, peering::session_route, tags};
 
 use crate::{
     api::Version,
     audiences::Extra,
-    inject::Router,
     neighbor::Neighbor,
     rib,
+    router::Router,
     unread::{self, Unread},
 };
 

@@ -5,20 +5,18 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use routewarden_core::{Asn, LargeCommunity, Neighbor, Prefix};
-use routewarden_speaker::{Guard, tags};
+use routewarden_driver::{Guard, tags};
 
 use crate::{
     api::{
         Api, Direction,
         pb::{self, statement},
     },
-    hook::{Assignment, EXPORT_POLICY},
+    hook::{Assignment, EXPORT_POLICY, NOBODY},
     peers::Peer,
     sets::{SetKind, community_text},
 };
 
-/// Keeps a set from being empty, which would match every neighbour.
-pub const NOBODY: &str = "0.0.0.0/32";
 const REJECT: i32 = 2;
 
 /// Fills the neighbour sets. Returns whether any route of ours may now reach more neighbours.

@@ -9,9 +9,10 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 use prost::Message;
 use routewarden_core::{
-    AsPath, Asn, Attributes, COMMUNITY_ADMINISTRATOR, Family, LargeCommunity, Prefix, SegmentKind,
+    AsPath, Asn, Attributes, COMMUNITY_ADMINISTRATOR, Family, LargeCommunity, NeighborKey, Prefix,
+    SegmentKind,
 };
-use routewarden_speaker::{PeerKey, tags};
+use routewarden_driver::tags;
 
 use crate::api::{
     self, Version,
@@ -41,7 +42,7 @@ const KINDS: [Named; 9] = [
 /// Who put a path in the router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sender {
-    Neighbor(PeerKey),
+    Neighbor(NeighborKey),
     Operator,
     Us,
 }
@@ -55,7 +56,7 @@ pub fn sender(path: &pb::Path) -> Sender {
     match address(&path.neighbor_ip).filter(|address| !address.is_unspecified()) {
         Some(address) => {
             let router_id = std::str::from_utf8(&path.source_id).ok().and_then(|text| text.parse().ok());
-            Sender::Neighbor(PeerKey::new(
+            Sender::Neighbor(NeighborKey::new(
                 address,
                 Asn(path.source_asn),
                 router_id.map_or(0, Ipv4Addr::to_bits),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use routewarden_core::{Family, OnInvalid, PathEndTable, VrpTable, sorted_changes};
-use routewarden_speaker::Guard;
+use routewarden_driver::Guard;
 
 use crate::{
     api::Api,

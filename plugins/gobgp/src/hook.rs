@@ -10,10 +10,11 @@ use routewarden_core::Prefix;
 
 use crate::{
     api::{Api, Direction, pb},
-    audiences::NOBODY,
     sets::SetKind,
 };
 
+/// Keeps a set from being empty, which would match every neighbour.
+pub const NOBODY: &str = "0.0.0.0/32";
 const TEXT: &str = include_str!("hook.toml");
 pub const EXPORT_POLICY: &str = "rw-out";
 
@@ -95,7 +96,7 @@ fn statement_names(policy: &str) -> impl Iterator<Item = &'static str> {
 #[cfg(test)]
 mod tests {
     use routewarden_core::Marks;
-    use routewarden_speaker::tags;
+    use routewarden_driver::tags;
 
     use super::*;
     use crate::sets::community_text;

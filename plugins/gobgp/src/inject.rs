@@ -4,10 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
-use routewarden_core::{
-    AsPath, Asn, Attributes, Audience, Forwarding, Injection, LargeCommunity, Marks, Prefix,
-};
-use routewarden_speaker::{
+use routewarden_core::{AsPath, Asn, Attributes, Audience, Forwarding, Injection, Marks, Prefix};
+use routewarden_driver::{
     Change, Failure,
     kernel::{Kernel, Way},
     tags,
@@ -19,7 +17,7 @@ use crate::{
     audiences::Extra,
     codec,
     hook::Assignment,
-    peers::{Peer, Registry},
+    router::Router,
 };
 
 /// The source id of a route that no neighbour gave us. No router has it as its id.
@@ -40,50 +38,6 @@ pub struct Injector {
     /// The injections that neighbours may hear of.
     exported: BTreeMap<Prefix, Injection>,
     revision: u16,
-}
-
-/// What an injector needs to know of the router.
-pub struct Router<'a> {
-    pub api: &'a Api,
-    pub registry: &'a Registry,
-    pub peers: &'a [Peer],
-}
-
-impl Router<'_> {
-    /// The neighbour whose route an exported injection stands for.
-    pub fn source(&self, injection: &Injection) -> Option<Peer> {
-        self.registry.peer(injection.source.filter(|_| injection.audience != Audience::Nobody)?.session)
-    }
-
-    /// The tags that only this hook needs, for a route that stands here with `local_pref`. The
-    /// statements that they call for are added to `extras`.
-    pub fn export_tags(
-        &self,
-        injection: &Injection,
-        local_pref: u32,
-        extras: &mut BTreeSet<Extra>,
-    ) -> Vec<LargeCommunity> {
-        let mut tags = Vec::new();
-        match (&injection.audience, &injection.attributes) {
-            (Audience::Customers { except }, _) => extras.extend(except.iter().copied().map(Extra::Except)),
-            (Audience::Like(_) | Audience::Internal, Some(route))
-                if route.effective_local_pref() != local_pref =>
-            {
-                let restore = Extra::LocalPref(route.effective_local_pref());
-                extras.insert(restore);
-                tags.push(restore.tag());
-            }
-            _ => {}
-        }
-        let is_client = |key| self.peers.iter().any(|peer| peer.reflector_client && peer.key() == key);
-        if self
-            .source(injection)
-            .is_some_and(|source| source.session.is_internal() && !is_client(source.key()))
-        {
-            tags.push(tags::REFLECTED);
-        }
-        tags
-    }
 }
 
 /// gobgpd has no way to tell the kernel of a discard, or of the interface of a next hop.

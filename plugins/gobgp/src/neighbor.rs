@@ -1,17 +1,13 @@
 //! The sidecar as gobgpd's iBGP neighbour: added by API, dialled, and removed again.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    pin::pin,
-    time::Duration,
-};
+use std::{net::IpAddr, pin::pin, time::Duration};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use futures_util::TryStreamExt;
 use routewarden_core::{Asn, Attributes, Family, LargeCommunity, Prefix};
-use routewarden_speaker::{
-    Failure, RouterSettings,
-    bgp::{self, BgpSession, Peering},
+use routewarden_driver::{
+    Failure,
+    peering::{self, BgpSession, Peering},
 };
 use tokio::{
     task::JoinSet,
@@ -21,33 +17,15 @@ use tokio::{
 use crate::{
     api::{self, Api, Table, pb},
     codec::Decoder,
-    janitor::Janitor,
-    peers::Peer,
+    kernel_cleanup::KernelCleanup,
+    peers::{DESCRIPTION, Peer},
+    settings::Ends,
 };
 
-/// Tells our neighbour from the operator's.
-pub const DESCRIPTION: &str = "routewarden";
 /// gobgpd closes connections until its new neighbour has left the Idle state.
 const DIALLING: Duration = Duration::from_secs(3);
 /// Each turn of the wait for an UPDATE is a call, which gobgpd answers only between UPDATEs.
 const MOST_TURNS: u32 = 500;
-
-/// The two ends of the session.
-#[derive(Clone, Copy)]
-pub struct Ends {
-    pub router: SocketAddr,
-    pub source: IpAddr,
-}
-
-impl Ends {
-    /// `None` unless the router's entry asks for a session.
-    pub fn of(router: &RouterSettings) -> Option<Ends> {
-        (router.inject == Some(routewarden_speaker::Inject::Session)).then(|| Ends {
-            router: router.session.unwrap_or(([127, 0, 0, 1], 179).into()),
-            source: router.session_source(),
-        })
-    }
-}
 
 /// An established session. Dropping it takes away its routes, and the discards with them.
 pub struct Neighbor {
@@ -68,7 +46,7 @@ impl Neighbor {
         // The key of an earlier run went with it.
         remove(api, &peers).await?;
         let peering =
-            Peering { router: ends.router, source: ends.source, asn, password: bgp::new_password()? };
+            Peering { router: ends.router, source: ends.source, asn, password: peering::new_password()? };
         api.command("AddPeer", pb::AddPeerRequest { peer: Some(configuration(&peering)) }).await?;
         let deadline = Instant::now() + DIALLING;
         let (session, mut updates) = loop {
@@ -89,7 +67,7 @@ impl Neighbor {
             }
         });
         if discards {
-            watchers.spawn(Janitor::start()?.reassure());
+            watchers.spawn(KernelCleanup::start()?.reassure());
         }
         Ok(Neighbor { session, source: ends.source, watchers })
     }

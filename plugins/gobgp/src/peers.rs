@@ -7,14 +7,16 @@ use std::{
 };
 
 use anyhow::Result;
-use routewarden_core::{Asn, Session, SessionId, is_link_local};
-use routewarden_speaker::PeerKey;
+use routewarden_core::{Asn, NeighborKey, Session, SessionId};
+use routewarden_driver::{Registered, Registry};
 
 use crate::{
     api::{Api, pb},
-    codec, neighbor,
+    codec,
 };
 
+/// Tells our neighbour from the operator's.
+pub const DESCRIPTION: &str = "routewarden";
 const ESTABLISHED: i32 = 6;
 
 #[derive(Clone, Debug)]
@@ -55,13 +57,13 @@ impl Peer {
                 .map_or(0, |timers| timers.negotiated_hold_time),
             reflector_client: peer.route_reflector.is_some_and(|role| role.is_client),
             may_loop: conf.allow_own_asn > 0,
-            ours: conf.description == neighbor::DESCRIPTION,
+            ours: conf.description == DESCRIPTION,
             apart: !conf.vrf.is_empty() || peer.route_server.is_some_and(|role| role.is_client),
         })
     }
 
-    pub fn key(&self) -> PeerKey {
-        PeerKey::of(&self.session)
+    pub fn key(&self) -> NeighborKey {
+        NeighborKey::of(&self.session)
     }
 
     /// Every neighbour. gobgpd counts their routes for this, so it is slow with a full table.
@@ -73,16 +75,15 @@ impl Peer {
 
 /// What the watches and the speaker share about neighbours.
 #[derive(Clone)]
-pub struct Registry(Arc<Mutex<Entries>>);
+pub struct Neighbors(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
-    ids: BTreeMap<PeerKey, SessionId>,
-    /// By session number, as the latest peer event left each.
-    peers: Vec<Peer>,
+    /// As the latest peer event left each.
+    known: Registry<Option<Peer>>,
     /// As the latest listing left each. The events of GoBGP 3 name no interface, and give
     /// the router's own AS whichever it speaks as.
-    listed: BTreeMap<PeerKey, Peer>,
+    listed: BTreeMap<NeighborKey, Peer>,
     member_asn: Option<Asn>,
     /// The sidecar's own address as a neighbour. Its routes are no input.
     own: Option<IpAddr>,
@@ -90,18 +91,21 @@ struct Entries {
 
 impl Entries {
     /// gobgpd speaks as the member AS only within the confederation, and tells of it in no other way.
-    fn completed(&self, peer: &Peer) -> Peer {
-        let listed = self.listed.get(&peer.key()).unwrap_or(peer).session;
-        let (interface, local_asn) = (peer.session.interface.or(listed.interface), listed.local_asn);
-        let member = Some(local_asn) == self.member_asn && peer.session.asn != local_asn;
-        let session = Session { interface, local_asn, member, ..peer.session };
-        Peer { session, ..peer.clone() }
+    fn completed(&self, session: Session) -> Session {
+        let listed = self.listed.get(&NeighborKey::of(&session)).map_or(session, |listed| listed.session);
+        let (interface, local_asn) = (session.interface.or(listed.interface), listed.local_asn);
+        Session {
+            interface,
+            local_asn,
+            member: Some(local_asn) == self.member_asn && session.asn != local_asn,
+            ..session
+        }
     }
 }
 
-impl Registry {
+impl Neighbors {
     pub fn new(own: Option<IpAddr>, member_asn: Option<Asn>) -> Self {
-        Registry(Arc::new(Mutex::new(Entries { own, member_asn, ..Entries::default() })))
+        Neighbors(Arc::new(Mutex::new(Entries { own, member_asn, ..Entries::default() })))
     }
 
     fn lock(&self) -> MutexGuard<'_, Entries> {
@@ -111,43 +115,49 @@ impl Registry {
     /// Records a peer event. Returns the session and its number, unless we leave the neighbour alone.
     pub fn update(&self, peer: &Peer) -> Option<(SessionId, Session)> {
         let entries = &mut *self.lock();
-        let peer = &entries.completed(peer);
         let is_apart = entries.listed.get(&peer.key()).is_some_and(|listed| listed.apart || listed.ours);
         if is_apart || entries.own == Some(peer.session.address) {
             return None;
         }
-        let id = *entries.ids.entry(peer.key()).or_insert(SessionId(entries.peers.len() as u32));
-        match entries.peers.get_mut(id.0 as usize) {
-            Some(known) if peer.established => *known = peer.clone(),
-            Some(known) => known.established = false,
-            None => entries.peers.push(peer.clone()),
+        let session = entries.completed(peer.session);
+        let (id, known, _) = entries.known.register(peer.key(), session);
+        known.is_up = peer.established;
+        if peer.established || known.more.is_none() {
+            (known.session, known.more) = (session, Some(peer.clone()));
         }
-        Some((id, peer.session))
+        Some((id, session))
     }
 
     pub fn note_listing(&self, listed: &mut [Peer]) {
         let entries = &mut *self.lock();
         entries.listed = listed.iter().map(|peer| (peer.key(), peer.clone())).collect();
-        listed.iter_mut().for_each(|peer| *peer = entries.completed(peer));
-        entries.peers = entries.peers.iter().map(|peer| entries.completed(peer)).collect();
+        listed.iter_mut().for_each(|peer| peer.session = entries.completed(peer.session));
+        let sessions =
+            Vec::from_iter(entries.known.iter().map(|(_, known)| entries.completed(known.session)));
+        entries.known.iter_mut().zip(sessions).for_each(|((_, known), session)| known.session = session);
     }
 
-    /// Whether a neighbour has come up that only a new listing can tell the interface of.
     pub fn lacks_interface(&self) -> bool {
-        let is_vague = |Session { address, interface, .. }| is_link_local(address) && interface.is_none();
-        self.lock().peers.iter().any(|peer| peer.established && is_vague(peer.session))
+        self.lock().known.lacks_interface()
     }
 
-    pub fn id(&self, key: PeerKey) -> Option<SessionId> {
-        self.lock().ids.get(&key).copied()
+    pub fn id(&self, key: NeighborKey) -> Option<SessionId> {
+        self.lock().known.id(key)
     }
 
+    /// As it was when it last came up.
     pub fn peer(&self, id: SessionId) -> Option<Peer> {
-        self.lock().peers.get(id.0 as usize).cloned()
+        let Registered { session, is_up, more } = self.lock().known.get(id)?.clone();
+        Some(Peer { session, established: is_up, ..more? })
     }
 
     /// The neighbours whose sessions the watches believe to be up.
-    pub fn established(&self) -> Vec<PeerKey> {
-        self.lock().peers.iter().filter(|peer| peer.established).map(Peer::key).collect()
+    pub fn established(&self) -> Vec<NeighborKey> {
+        self.lock()
+            .known
+            .iter()
+            .filter(|(_, it)| it.is_up)
+            .map(|(_, it)| NeighborKey::of(&it.session))
+            .collect()
     }
 }

@@ -10,7 +10,7 @@ use routewarden_core::{Event, Family, Prefix, RouteKey, SessionId, View};
 use crate::{
     api::{Api, Table, pb},
     codec::{self, Decoder, Sender},
-    peers::{Peer, Registry},
+    peers::{Neighbors, Peer},
 };
 
 /// What the global table holds for one prefix.
@@ -25,7 +25,7 @@ pub struct Entry {
 /// Calls `each` for the prefixes that the global table has among `prefixes`, or for all.
 pub async fn global(
     api: &Api,
-    registry: &Registry,
+    registry: &Neighbors,
     prefixes: Option<&[Prefix]>,
     mut each: impl FnMut(Prefix, Entry) -> Result<()>,
 ) -> Result<()> {
@@ -59,8 +59,8 @@ pub async fn global(
     Ok(())
 }
 
-/// Gives `sink` the routes heard from a neighbour, among `prefixes` or all.
-pub async fn heard(
+/// Gives `sink` a neighbour's pre-policy routes, among `prefixes` or all.
+pub async fn adj_rib_in(
     api: &Api,
     session: SessionId,
     peer: &Peer,
@@ -78,7 +78,7 @@ pub async fn heard(
                 let attributes = decoder
                     .attributes(path)?
                     .filter(|route| peer.may_loop || !route.path.contains(peer.session.local_asn));
-                sink(Event::Route { view: View::Heard, prefix, key, attributes });
+                sink(Event::Route { view: View::PrePolicy, prefix, key, attributes });
             }
         }
     }

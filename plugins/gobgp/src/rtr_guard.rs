@@ -3,13 +3,13 @@
 use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Result, ensure};
-use routewarden_speaker::rtr::Rtr;
+use routewarden_wire::rtr::Rtr;
 use tokio::time::{Instant, sleep};
 
 use crate::{
     api::{Api, pb},
-    audiences::NOBODY,
     codec,
+    hook::NOBODY,
     sets::SetKind,
 };
 
@@ -92,17 +92,17 @@ async fn sync(api: &Api, rtr: &Rtr) -> Result<u32> {
         let (asked, serial, count) = (Instant::now(), rtr.serial(), rtr.vrp_count());
         let state = state(api, address).await?;
         let connected = state.filter(|state| state.up);
-        let held = connected.filter(|state| state.serial == serial);
-        let held = held.map(|state| state.record_ipv4 as usize + state.record_ipv6 as usize);
+        let fetched = connected.filter(|state| state.serial == serial);
+        let fetched = fetched.map(|state| state.record_ipv4 as usize + state.record_ipv6 as usize);
         match added {
-            _ if held == Some(count) => return Ok(serial),
-            Some(_) if held.is_some() => return Ok(serial),
+            _ if fetched == Some(count) => return Ok(serial),
+            Some(_) if fetched.is_some() => return Ok(serial),
             Some(at) => ensure!(
                 connected.is_some() || asked - at < CONNECTING,
                 "gobgpd does not connect to our RTR server at {address}: see [rtr] in the policy file"
             ),
             // gobgpd would wait 30 s to dial again. It also keeps withdrawn VRPs after a Cache Reset.
-            None if connected.is_none() || held.is_some() => {
+            None if connected.is_none() || fetched.is_some() => {
                 if state.is_some() {
                     delete(api, address).await?;
                 }
@@ -127,7 +127,7 @@ async fn state(api: &Api, server: SocketAddr) -> Result<Option<pb::rpki::State>>
     let replies: Vec<pb::ListRpkiResponse> = api.list("ListRpki", pb::Empty {}).await?;
     let is_it = |conf: &pb::rpki::Conf| {
         codec::address(conf.address.as_bytes()) == Some(server.ip())
-            && conf.remote_port == server.port().into()
+            && conf.remote_port == u32::from(server.port())
     };
     let mut servers = replies.into_iter().filter_map(|reply| reply.server);
     Ok(servers

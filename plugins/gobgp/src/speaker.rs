@@ -8,12 +8,13 @@ use std::{
 use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
 use routewarden_core::{
-    Allowed, Asn, Event, Family, GuardReach, OnInvalid, Policy, Prefix, RouteKey, Session, View,
+    Allowed, Asn, Event, Family, GuardReach, NeighborKey, OnInvalid, Policy, Prefix, RouteKey, Session, View,
 };
-use routewarden_speaker::{
-    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Lack, Limit,
-    PeerKey, Refresh, RouterSettings, Speaker, bgp,
+use routewarden_driver::{
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Limit, Refresh,
+    RouterSettings, Speaker,
     kernel::{self, Kernel},
+    peering,
 };
 use tokio::task::JoinSet;
 
@@ -24,11 +25,13 @@ use crate::{
     codec::Decoder,
     guard::GuardSets,
     hook::{self, Assignment},
-    inject::{Injector, Router},
-    neighbor::{self, Ends, Neighbor},
-    peers::{Peer, Registry},
+    inject::Injector,
+    neighbor::{self, Neighbor},
+    peers::{Neighbors, Peer},
     rib,
+    router::Router,
     rtr_guard::RtrGuard,
+    settings::{Ends, Settings},
     watch::Watcher,
 };
 
@@ -44,7 +47,7 @@ pub struct Connection {
     /// The operator's export policy tests nothing in which a copy differs from its source.
     takes_copies_alike: bool,
     next_count: Instant,
-    registry: Registry,
+    registry: Neighbors,
     /// The operator's neighbours, as last listed.
     peers: Vec<Peer>,
     /// Ours, from this run or another.
@@ -52,7 +55,7 @@ pub struct Connection {
     /// Set if we inject by session.
     ends: Option<Ends>,
     /// A neighbour that the previous check missed, although no watch has told of its going.
-    vanished: Option<PeerKey>,
+    vanished: Option<NeighborKey>,
     guard: GuardSets,
     rtr_guard: RtrGuard,
     injector: Injector,
@@ -62,8 +65,8 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(router: &RouterSettings) -> Result<Self> {
-        let (kernel, ends) = (router.kernel.then(Kernel::open).transpose()?, Ends::of(router));
+    pub async fn open(router: &RouterSettings, settings: &Settings) -> Result<Self> {
+        let (kernel, ends) = (router.kernel.then(Kernel::open).transpose()?, settings.ends());
         let (api, global) = Api::connect(crate::address(router)).await?;
         let about = About {
             version: if api.version == Version::V3 { "3" } else { "4" }.into(),
@@ -77,11 +80,11 @@ impl Connection {
         };
         let mut connection = Connection {
             api,
-            reach: if router.rtr_guard { GuardReach::EVERYTHING } else { GuardReach::LENGTH_AND_PATH },
+            reach: if settings.rtr_guard { GuardReach::EVERYTHING } else { GuardReach::LENGTH_AND_PATH },
             takes_copies_alike: about.warnings.is_empty(),
             next_count: Instant::now(),
             about,
-            registry: Registry::new(ends.map(|ends| ends.source), router.member_asn),
+            registry: Neighbors::new(ends.map(|ends| ends.source), router.member_asn),
             own_peers: Vec::new(),
             ends,
             rtr_guard: RtrGuard::default(),
@@ -163,7 +166,7 @@ impl Connection {
             }
             for (key, path) in entry.routes {
                 sink(Event::Route {
-                    view: View::Imported,
+                    view: View::PostPolicy,
                     prefix,
                     key,
                     attributes: decoder.attributes(path)?,
@@ -180,7 +183,7 @@ impl Connection {
     }
 
     /// The routes that a neighbour has sent, apart from those that have looped.
-    async fn count_heard(&self, peer: &Peer) -> u64 {
+    async fn count_pre_policy(&self, peer: &Peer) -> u64 {
         let mut count = 0;
         for family in Family::ALL {
             let table_type = self.api.version.number(Table::AdjIn as i32);
@@ -210,11 +213,8 @@ impl Speaker for Connection {
         external.map(|session| Configured::new(&session, None)).collect()
     }
 
-    fn lacks(&self) -> Option<Lack> {
-        (self.injector.kernel.is_some() && !kernel::may_change_routes()).then(|| Lack {
-            what: "CAP_NET_ADMIN, to put discards in the kernel".into(),
-            fix: "run it by its systemd unit, which grants that, or set `kernel = false` if this host does not forward".into(),
-        })
+    fn lacks(&self) -> Option<Limit> {
+        (self.injector.kernel.is_some() && !kernel::may_change_routes()).then(|| Limit::failure("CAP_NET_ADMIN, to put discards in the kernel", "run it by its systemd unit, which grants that, or set `kernel = false` if this host does not forward"))
     }
 
     async fn check(&mut self) -> Result<Health> {
@@ -274,7 +274,7 @@ impl Speaker for Connection {
             return Ok(None);
         }
         for peer in self.peers.iter().filter(|peer| peer.established && !peer.apart) {
-            let sent = self.count_heard(peer).await as usize;
+            let sent = self.count_pre_policy(peer).await as usize;
             counts.push(Count { session: peer.session, sent, accepted: 0, refused: 0 });
         }
         self.next_count = started + (started.elapsed() * COUNT_SPACING).min(Duration::from_secs(60));
@@ -282,13 +282,13 @@ impl Speaker for Connection {
     }
 
     async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed> {
-        let (sender, feed) = routewarden_speaker::feed();
+        let (sender, feed) = routewarden_driver::feed();
         if let Some(kernel) = &mut self.injector.kernel {
             sink(kernel.watch_underlay(sender.clone()).await?);
         }
         // A watch's own initial dump fails on a full table in GoBGP 3.10. So the watches start
         // first, the tables are listed, and then the queued events bring the listing up to date.
-        let heard = Watcher::open(&self.api, Watch::AdjIn, &self.registry).await?;
+        let pre_policy = Watcher::open(&self.api, Watch::AdjIn, &self.registry).await?;
         let imported = Watcher::open(&self.api, Watch::PostPolicy, &self.registry).await?;
         let mut best = Watcher::open(&self.api, Watch::Best, &self.registry).await?;
         self.list_peers().await?;
@@ -306,13 +306,13 @@ impl Speaker for Connection {
         })
         .await?;
         for (id, peer) in &sessions {
-            rib::heard(&self.api, *id, peer, None, &mut *sink).await?;
+            rib::adj_rib_in(&self.api, *id, peer, None, &mut *sink).await?;
             // It may be restarting, and no event will tell when what it left has gone.
             if !peer.established {
-                sink(Event::Cleared(*id, View::Heard));
+                sink(Event::Cleared(*id, View::PrePolicy));
             }
         }
-        for watcher in [heard, imported, best] {
+        for watcher in [pre_policy, imported, best] {
             self.watchers.spawn(watcher.run(sender.clone()));
         }
         Ok(feed)
@@ -393,7 +393,7 @@ impl Speaker for Connection {
             let order = entry.routes.iter().map(|(key, _)| *key).collect();
             if entry.routes.iter().all(|(key, _)| *key != RouteKey::OWN) {
                 inspection.events.push(Event::Route {
-                    view: View::Imported,
+                    view: View::PostPolicy,
                     prefix,
                     key: RouteKey::OWN,
                     attributes: None,
@@ -406,7 +406,7 @@ impl Speaker for Connection {
                     self.registry.peer(key.session).map(|peer| Event::Session(key.session, peer.session)),
                 );
                 inspection.events.push(Event::Route {
-                    view: View::Imported,
+                    view: View::PostPolicy,
                     prefix,
                     key,
                     attributes: decoder.attributes(path)?,
@@ -434,7 +434,7 @@ impl Speaker for Connection {
         for (session, prefixes) in by_session {
             let listed = |peer: &&Peer| peer.established && self.registry.id(peer.key()) == Some(session);
             let Some(peer) = self.peers.iter().find(listed) else { continue };
-            rib::heard(&self.api, session, peer, Some(&prefixes), |event| {
+            rib::adj_rib_in(&self.api, session, peer, Some(&prefixes), |event| {
                 if let Event::Route { attributes: None, .. } = event {
                     withdrawals.push(event);
                 }
@@ -447,17 +447,17 @@ impl Speaker for Connection {
     async fn refresh(&mut self, neighbor: &Session) -> Result<Refresh> {
         self.list_peers().await?;
         let Some(peer) =
-            self.peers.iter().find(|peer| peer.established && peer.key() == PeerKey::of(neighbor))
+            self.peers.iter().find(|peer| peer.established && peer.key() == NeighborKey::of(neighbor))
         else {
             return Ok(Refresh::Done);
         };
         // GoBGP 4 drops sessions whose hold time a soft reset outlasts.
         let holding = self.peers.iter().filter(|peer| peer.established && peer.hold_time > 0);
-        let ours = self.injector.announcer.as_ref().map(|_| bgp::HOLD_TIME.into());
+        let ours = self.injector.announcer.as_ref().map(|_| peering::HOLD_TIME.into());
         if let Some(hold_time) =
             holding.map(|peer| peer.hold_time).chain(ours).min().filter(|_| self.api.version == Version::V4)
         {
-            let routes = self.count_heard(peer).await;
+            let routes = self.count_pre_policy(peer).await;
             if routes / REFRESH_RATE >= hold_time {
                 return Ok(Refresh::Withheld(format!(
                     "a soft reset of {routes} routes could outlast a hold time of {hold_time} s"

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::Result;
 use routewarden_core::{Attributes, Family, Injection};
-use routewarden_speaker::Change;
+use routewarden_driver::Change;
 
 use crate::{
     api::{self, Api, Table, pb},

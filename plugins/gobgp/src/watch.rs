@@ -1,6 +1,6 @@
 //! Turns gobgpd's event streams into engine events.
 //!
-//! Three streams are read: routes as heard, routes after policy, and best paths. The last is the
+//! Three streams are read: pre-policy routes, post-policy routes, and best paths. The last is the
 //! only one that shows the operator's local routes.
 
 use std::collections::BTreeSet;
@@ -8,15 +8,18 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result};
 use foldhash::{HashMap, HashSet};
 use futures_util::FutureExt;
-use routewarden_core::{Event, Prefix, RouteKey, SessionId, View};
-use routewarden_speaker::{Notice, PeerKey};
+use routewarden_core::{Event, NeighborKey, Prefix, RouteKey, SessionId, View};
+use routewarden_driver::Notice;
 use tokio::sync::mpsc;
 use tonic::Streaming;
 
 use crate::{
-    api::{Api, Watch, describe, pb, pb::watch_event_response::Event as Reply},
+    api::{
+        Api, Watch, describe,
+        pb::{self, watch_event_response::Event as Reply},
+    },
     codec::{self, Decoder, Sender},
-    peers::{Peer, Registry},
+    peers::{Neighbors, Peer},
 };
 
 /// The most stream messages that go into one notice.
@@ -27,18 +30,18 @@ pub struct Watcher {
     kind: Watch,
     replies: Streaming<pb::WatchEventResponse>,
     decoder: Decoder,
-    registry: Registry,
+    registry: Neighbors,
     /// The sessions that this stream has announced.
-    sessions: HashMap<PeerKey, SessionId>,
+    sessions: HashMap<NeighborKey, SessionId>,
     up: BTreeSet<SessionId>,
     /// The prefixes that may have a local route of the operator's.
     pub local: HashSet<Prefix>,
     events: Vec<Event>,
-    doubts: Vec<Prefix>,
+    rechecks: Vec<Prefix>,
 }
 
 impl Watcher {
-    pub async fn open(api: &Api, kind: Watch, registry: &Registry) -> Result<Self> {
+    pub async fn open(api: &Api, kind: Watch, registry: &Neighbors) -> Result<Self> {
         let (replies, peers) = api.another().await?.watch(Some(kind)).await?;
         let mut watcher = Watcher {
             kind,
@@ -49,7 +52,7 @@ impl Watcher {
             up: BTreeSet::new(),
             local: HashSet::default(),
             events: Vec::new(),
-            doubts: Vec::new(),
+            rechecks: Vec::new(),
         };
         peers.into_iter().for_each(|peer| watcher.on_peer(peer));
         Ok(watcher)
@@ -82,8 +85,8 @@ impl Watcher {
             if !self.events.is_empty() {
                 feed.send(Notice::Events(std::mem::take(&mut self.events))).await?;
             }
-            if !self.doubts.is_empty() {
-                feed.send(Notice::Doubts(std::mem::take(&mut self.doubts))).await?;
+            if !self.rechecks.is_empty() {
+                feed.send(Notice::Recheck(std::mem::take(&mut self.rechecks))).await?;
             }
         }
     }
@@ -97,7 +100,7 @@ impl Watcher {
             self.events.push(Event::Session(id, session));
         } else if self.up.remove(&id) && self.kind == Watch::AdjIn {
             // The other stream withdraws each route, later if the neighbour restarts gracefully.
-            self.events.push(Event::Cleared(id, View::Heard));
+            self.events.push(Event::Cleared(id, View::PrePolicy));
         }
     }
 
@@ -110,7 +113,7 @@ impl Watcher {
         match (self.kind, sender) {
             (Watch::Best, _) if sender != Sender::Operator && !self.local.contains(&prefix) => {}
             (Watch::Best, _) => {
-                self.doubts.push(prefix);
+                self.rechecks.push(prefix);
                 _ = if path.is_withdraw { self.local.remove(&prefix) } else { self.local.insert(prefix) };
             }
             (kind, Sender::Neighbor(peer)) => {
@@ -118,7 +121,7 @@ impl Watcher {
                 else {
                     return Ok(());
                 };
-                let view = if kind == Watch::AdjIn { View::Heard } else { View::Imported };
+                let view = if kind == Watch::AdjIn { View::PrePolicy } else { View::PostPolicy };
                 let key = RouteKey { session, path_id: path.identifier };
                 self.events.push(Event::Route {
                     view,

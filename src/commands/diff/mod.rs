@@ -9,13 +9,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use routewarden_core::{Diff, Prefix, Resource, VrpTable};
-
-use super::output::{Closed, Format};
-use crate::{
-    input, progress,
-    report::{self, Comparison, Route},
+use routewarden_base::{
+    output::{Closed, Format},
+    progress,
 };
+use routewarden_core::{Diff, Prefix, Resource, VrpTable};
+use routewarden_report::{self as report, Comparison, Route};
+use routewarden_tables::input;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,13 +1,10 @@
 //! The result of a comparison, as JSON or as tables.
 
 use anyhow::Result;
+use routewarden_base::output;
 use routewarden_core::{Family, Range, Totals};
+use routewarden_report::{Comparison, Route, Summary};
 use serde::Serialize;
-
-use crate::{
-    commands::output,
-    report::{Comparison, Route, Summary},
-};
 
 /// In decimal text, since they can pass 64 bits.
 #[derive(Serialize)]

@@ -6,18 +6,18 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use routewarden_base::{
+    output::{self, Format},
+    progress, time,
+};
 use routewarden_core::{Asn, Count, Diff, Family, Resource, Vrp, VrpTable};
+use routewarden_report::{self as report, Snapshot, Summary};
 use serde::Serialize;
 
 use super::{
     Args, load, name_of,
     print::{SummaryObject, print_upper},
     unless_closed, write,
-};
-use crate::{
-    commands::output::{self, Format},
-    input, progress,
-    report::{self, Snapshot, Summary},
 };
 
 /// Returns whether there is a downgrade.
@@ -75,7 +75,7 @@ fn object<'a>(old: &'a Snapshot, new: &'a Snapshot) -> Option<impl Serialize + '
     Some(Object {
         old: &old.name,
         new: &new.name,
-        time: input::show_time(new.time),
+        time: time::show_time(new.time),
         summary: new.change.as_ref()?.into(),
         ipv4_covered_addresses: new.covered[0].to_string(),
         ipv6_covered_addresses: new.covered[1].to_string(),
@@ -120,7 +120,7 @@ fn time_in(name: &str) -> Option<i64> {
         };
         let date = [field(4)?, field(2)?, field(2)?].join("-");
         let time = [(); 3].map(|()| field(2).unwrap_or_else(|| "00".into())).join(":");
-        input::parse_time(&format!("{date}T{time}")).or_else(|_| input::parse_time(&date)).ok()
+        time::parse_time(&format!("{date}T{time}")).or_else(|_| time::parse_time(&date)).ok()
     };
     let starts = name.match_indices("20").map(|(at, _)| at);
     starts.filter(|at| !name[..*at].ends_with(|c: char| c.is_ascii_digit())).find_map(|at| read(&name[at..]))
@@ -139,7 +139,7 @@ mod tests {
             ("vrps-2025-13-40.json", None),
             ("vrps-20é.json", None),
         ] {
-            assert_eq!(time_in(name).map(input::show_time).as_deref(), time, "{name}");
+            assert_eq!(time_in(name).map(time::show_time).as_deref(), time, "{name}");
         }
     }
 }

@@ -8,15 +8,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use routewarden_base::output::{self, Format};
 use routewarden_core::{AsPath, Asn, Depth, Hop, PathEndRecord, PathEndTable, Prefix, Relationship};
+use routewarden_daemon::policy_file::PolicyFile;
+use routewarden_tables::input::{self, PathEndFile};
 use serde::Serialize;
 
-use crate::{
-    commands::output::{self, Format},
-    input::{self, PathEndFile},
-    plugins,
-    policy_file::PolicyFile,
-};
+use crate::plugins::load_policy;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("evidence").args(["config", "routes"]).multiple(true).required(true))]
@@ -52,7 +50,7 @@ pub fn read_plain(path: &Path) -> Result<Vec<PathEndRecord>> {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let policy = args.config.as_deref().map(PolicyFile::load).transpose()?;
+    let policy = args.config.as_deref().map(load_policy).transpose()?;
     let local = policy.as_ref().map(|file| file.policy.asn);
     let mut configured = BTreeSet::new();
     if let Some(file) = &policy {
@@ -74,10 +72,8 @@ pub async fn run(args: Args) -> Result<()> {
 async fn neighbors_of(file: &PolicyFile) -> Result<BTreeSet<Asn>> {
     let mut ases = BTreeSet::new();
     for router in &file.routers {
-        let plugin = plugins::find(&router.kind)?;
-        if !plugin.is_passive() {
-            let speaker =
-                plugin.connect(router).await.with_context(|| format!("router {:?}", router.name))?;
+        if !router.plugin.is_passive {
+            let speaker = router.connect().await.with_context(|| format!("router {:?}", router.name))?;
             ases.extend(speaker.configured().iter().map(|neighbor| neighbor.asn));
         }
         ases.extend(router.neighbors.iter().filter_map(|neighbor| neighbor.asn));

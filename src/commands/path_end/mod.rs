@@ -7,8 +7,7 @@ mod sign;
 mod verify;
 
 use anyhow::Result;
-
-use super::block_on;
+use routewarden_base::runtime::block_on;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

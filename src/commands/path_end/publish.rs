@@ -4,10 +4,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use routewarden_signed::{Document, Signed};
-
-use crate::{
-    commands::repository::Repositories,
+use routewarden_tables::{
     input::{self, PathEndFile},
+    repository::Repositories,
 };
 
 #[derive(clap::Args)]

@@ -5,23 +5,19 @@ use std::sync::{Arc, Mutex};
 use anyhow::Result;
 use hyper::StatusCode;
 use jiff::Timestamp;
+use routewarden_base::{alarms::Alarms, lock, runtime::stop_signal};
+use routewarden_daemon::state_dir::StateDir;
 use routewarden_signed::{Document, Keys};
+use routewarden_tables::{
+    repository::{MOST_OFFERED, Refused, Server, Store},
+    sources::{Sources, StoredLedger},
+};
 use tokio::{
     signal::unix::{SignalKind, signal},
     task::block_in_place,
 };
 
-use crate::{
-    alarms::Alarms,
-    commands::{
-        repository::{MOST_OFFERED, Refused, Server, Store},
-        stop_signal,
-        trust::Trust,
-    },
-    sidecar::lock,
-    state_dir::StateDir,
-    tables::{Sources, StoredLedger},
-};
+use crate::commands::trust::Trust;
 
 #[derive(clap::Args)]
 pub struct Args {

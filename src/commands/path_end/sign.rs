@@ -4,14 +4,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Error, Result, ensure};
 use jiff::Timestamp;
+use routewarden_base::{
+    key_files, output,
+    time::{self, Span},
+};
 use routewarden_core::Asn;
 use routewarden_signed::{Document, SigningKey, Statement};
+use routewarden_tables::{input, repository::Repositories};
 
 use super::draft::read_plain;
-use crate::{
-    commands::{key_files, output, repository::Repositories},
-    input::{self, Span},
-};
 
 #[derive(clap::Args)]
 pub struct KeygenArgs {
@@ -29,7 +30,7 @@ struct Signer {
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
     /// The time to date it with (RFC 3339, or Unix seconds) [default: now]
-    #[arg(long, value_name = "TIME", value_parser = input::parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = time::parse_time)]
     at: Option<i64>,
 }
 

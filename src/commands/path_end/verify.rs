@@ -4,25 +4,23 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use jiff::Timestamp;
+use routewarden_base::{
+    output::{self, Format},
+    time,
+};
 use routewarden_core::Asn;
+use routewarden_tables::sources::Sources;
 use serde::Serialize;
 
 use super::publish::read_signed;
-use crate::{
-    commands::{
-        output::{self, Format},
-        trust::Trust,
-    },
-    input,
-    tables::Sources,
-};
+use crate::commands::trust::Trust;
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     trust: Trust,
     /// Verify as of this time (RFC 3339, or Unix seconds) [default: now]
-    #[arg(long, value_name = "TIME", value_parser = input::parse_time)]
+    #[arg(long, value_name = "TIME", value_parser = time::parse_time)]
     at: Option<i64>,
     /// How to print the results
     #[arg(long, value_enum, default_value_t)]
@@ -43,7 +41,7 @@ struct Verified {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let now = args.at.unwrap_or_else(input::now);
+    let now = args.at.unwrap_or_else(time::now);
     let keys = Sources::read_once(&args.trust.needing_keys()?, Some(now)).await?.keys().unwrap_or_default();
     let mut results = Vec::new();
     for path in &args.files {

@@ -1,0 +1,25 @@
+//! What shows a running sidecar to the outside: gRPC, metrics, the status page and the webhook. No
+//! other crate knows our protobuf types, apart from the commands that call the API.
+
+mod attach;
+mod connections;
+mod explain;
+mod grpc;
+mod http;
+mod listeners;
+mod messages;
+pub mod metrics;
+mod service;
+mod status_page;
+pub mod view;
+mod webhook;
+mod words;
+
+pub use listeners::Listeners;
+
+#[allow(clippy::large_enum_variant)]
+pub mod pb {
+    tonic::include_proto!("routewarden.v1");
+}
+
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

@@ -1,0 +1,42 @@
+//! What `routewarden explain` prints, with the paths drawn.
+
+use maud::{Markup, html};
+use routewarden_daemon::shared::Shared;
+
+use super::{MOST_ROWS, link, paths, table, texts};
+use crate::{explain::explain, pb};
+
+pub fn section(shared: &Shared, search: &str) -> Markup {
+    let local = shared.config.borrow().policy.asn;
+    let explanation = match explain(shared, &pb::ExplainRequest { target: search.into(), router: None }) {
+        Ok(explanation) => explanation,
+        Err(refusal) => return html! { p.banner.bad role="alert" { (refusal.message()) } },
+    };
+    html! {
+        h2 { (explanation.target) }
+        @for note in &explanation.notes { p.banner.warn { "Note: " (note) } }
+        @for router in &explanation.routers {
+            h3 { "Router " (router.router) }
+            p.answer { (router.answer(&explanation.target).join(" ")) }
+            ul {
+                @for made in router.overrides.iter().chain(&router.overrides_under) {
+                    li { @if router.enforcing { "Override for " } @else { "Not enforced: " } (made.in_words()) }
+                }
+            }
+            @let routes = &router.routes[..router.routes.len().min(MOST_ROWS)];
+            @if !routes.is_empty() {
+                div.scrolls tabindex="0" { (paths::draw(local, routes, router.way.as_ref().and_then(|way| way.route))) }
+            }
+            (table(["Prefix", "Fate", "From", "Verdicts", "Why"], "No route is known for it.", routes.iter().map(row)))
+            @if routes.len() < router.routes.len() { p.note { "There are more: " code { "routewarden explain" } " lists them all." } }
+        }
+        h3 { "Records" }
+        ul { @for record in explanation.records() { li { (record) } } }
+    }
+}
+
+fn row(route: &pb::HeardRoute) -> [Markup; 5] {
+    let [fate, sender, verdicts, grounds] =
+        texts([route.fate().into(), route.sender(), route.verdicts(), route.grounds()]);
+    [link(&route.prefix), fate, sender, verdicts, grounds]
+}

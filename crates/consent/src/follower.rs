@@ -1,0 +1,158 @@
+//! Audits in the background, raises the alarms, and keeps in force what was removed without consent.
+
+use std::{
+    path::{Path, PathBuf},
+    thread::JoinHandle,
+    time::Instant,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use routewarden_base::{
+    alarms::{self, AlarmKind, Alarms},
+    time::{self, Span},
+};
+use routewarden_daemon::trust::{Follower, TrustSource, Turn};
+use serde::Deserialize;
+
+use crate::{Finding, Kind, store};
+
+/// An audit that a change of VRPs calls for waits this many times as long as the last one took.
+const SPACING: u32 = 3;
+
+pub static TRUST: TrustSource = TrustSource {
+    name: "consent",
+    configure: |keys, setup| {
+        let settings = keys.read::<Settings>()?.resolve(setup.directory).with_context(|| keys.place())?;
+        setup.trust.add(settings);
+        Ok(())
+    },
+    follower: |state_dir| Some(Box::new(Audits::new(state_dir))),
+};
+
+/// `[consent]` in the policy file.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Settings {
+    tals: Vec<PathBuf>,
+    repositories: Vec<PathBuf>,
+    every: Span,
+    window: Span,
+    hold: Span,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let [every, window, hold] = [600, 7 * 86_400, 86_400].map(Span::from_secs);
+        Settings { tals: Vec::new(), repositories: Vec::new(), every, window, hold }
+    }
+}
+
+impl Settings {
+    /// Its paths are taken from `directory`.
+    fn resolve(&self, directory: &Path) -> Result<Settings> {
+        ensure!(
+            !self.tals.is_empty() && !self.repositories.is_empty(),
+            "[consent] needs `tals` and `repositories`"
+        );
+        ensure!(self.every.min(self.window).seconds() > 0, "`every` and `window` must be at least \"1s\"");
+        let joined = |paths: &[PathBuf]| Vec::from_iter(paths.iter().map(|path| directory.join(path)));
+        let settings =
+            Settings { tals: joined(&self.tals), repositories: joined(&self.repositories), ..*self };
+        store::read_anchors(&settings.tals).map(|_| settings)
+    }
+}
+
+struct Audits {
+    state_dir: PathBuf,
+    running: Option<(Instant, JoinHandle<Result<Vec<Finding>>>)>,
+    /// When the next audit is due, and the earliest that it may start.
+    due: Instant,
+    earliest: Instant,
+    reported: bool,
+}
+
+fn alarm_kind(kind: Kind) -> Option<AlarmKind> {
+    kind.as_str().parse().ok()
+}
+
+impl Audits {
+    fn new(state_dir: &Path) -> Self {
+        Audits {
+            state_dir: state_dir.join("consent"),
+            running: None,
+            due: Instant::now(),
+            earliest: Instant::now(),
+            reported: false,
+        }
+    }
+}
+
+impl Follower for Audits {
+    fn poll(&mut self, Turn { trust, has_news, downgrades, alarms, .. }: &mut Turn) -> bool {
+        if *has_news {
+            self.due = Instant::now();
+        }
+        let Some(settings) = trust.get::<Settings>() else {
+            if std::mem::take(&mut self.reported) {
+                raise(&[], alarms);
+                alarms.set(AlarmKind::AuditFailed, "consent", None);
+            }
+            return false;
+        };
+        if let Some((started, thread)) = self.running.take_if(|(_, thread)| thread.is_finished()) {
+            let outcome = thread.join().unwrap_or_else(|_| Err(anyhow!("the audit panicked")));
+            (self.earliest, self.reported) = (Instant::now() + started.elapsed() * SPACING, true);
+            alarms.set(
+                AlarmKind::AuditFailed,
+                "consent",
+                outcome.as_ref().err().map(|error| format!("{error:#}")),
+            );
+            if let Ok(findings) = outcome {
+                for finding in findings.iter().filter(|finding| finding.kind == Kind::UnilateralRevocation) {
+                    downgrades.keep_in_force(
+                        &finding.id,
+                        &finding.vrps,
+                        finding.time + settings.hold.seconds(),
+                    );
+                }
+                raise(&findings, alarms);
+            }
+        }
+        if self.running.is_none() && self.due.max(self.earliest) <= Instant::now() {
+            let (Settings { tals, repositories, window, every, .. }, state_dir) =
+                (settings.clone(), self.state_dir.clone());
+            self.due = Instant::now() + every.0;
+            let audit = move || {
+                let now = time::now();
+                let findings =
+                    store::audit(&state_dir, &tals, &repositories, window, now)?.findings().to_vec();
+                for notice in findings
+                    .iter()
+                    .filter(|finding| finding.kind == Kind::Notice && finding.time == now)
+                    .take(100)
+                {
+                    tracing::info!(
+                        "notice: {}",
+                        alarms::in_words(&notice.victims[0].to_string(), &store::in_words(notice))
+                    );
+                }
+                Ok(findings)
+            };
+            self.running =
+                std::thread::Builder::new().spawn(audit).ok().map(|thread| (Instant::now(), thread));
+        }
+        false
+    }
+}
+
+fn raise(findings: &[Finding], alarms: &Alarms) {
+    for (kind, alarm) in Kind::ALL.iter().filter_map(|kind| Some((*kind, alarm_kind(*kind)?))) {
+        let newest_first = findings.iter().rev().filter(|finding| finding.kind == kind);
+        alarms.replace(
+            alarm,
+            newest_first.map(|finding| {
+                (format!("{} ({})", finding.victims[0], finding.id), store::in_words(finding))
+            }),
+        );
+    }
+}

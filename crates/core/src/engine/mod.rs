@@ -1,0 +1,446 @@
+//! The incremental engine: one router's routes, and the overrides that they call for.
+//!
+//! Events and table changes update routes and their verdicts at once, and note the prefixes that
+//! they touch. [`Engine::settle`] then takes the steps of [`crate::Rules::decide`] for just those. Most
+//! prefixes have nothing rejected at or under them, and cost one lookup.
+
+mod allowed;
+mod breaker;
+mod damping;
+mod event;
+mod explain;
+mod judge;
+mod ledger;
+mod pre_policy;
+mod quota;
+mod refresh;
+mod report;
+mod rib;
+mod settle;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    ops::Bound,
+    sync::Arc,
+    time::Duration,
+};
+
+use self::{
+    breaker::Breaker,
+    judge::Judge,
+    ledger::Ledger,
+    pre_policy::Lookups,
+    refresh::Staleness,
+    rib::{Interner, Packer, Routes, Stored, Views},
+    settle::{Cover, Suspect},
+};
+use crate::{
+    Action, Attributes, Override, OverrideKind, Prefix, RouteKey, Session, Tables, Underlay, Verdict,
+    sorted::changed_keys,
+};
+
+pub use allowed::{Allowed, Scope};
+pub use breaker::Counts;
+pub use event::{Event, GuardReach, View};
+pub use explain::{Judged, Way};
+pub use judge::Settings;
+pub use report::{Concerns, Origination};
+
+/// The routes of one router, and what should be injected into it.
+pub struct Engine {
+    judge: Judge,
+    underlay: Underlay,
+    table_sources: BTreeSet<IpAddr>,
+    rib: BTreeMap<Prefix, Routes>,
+    interner: Interner,
+    packer: Packer,
+    route_count: usize,
+    /// The prefixes with a route that is not plainly accepted, or with an AS0 VRP.
+    suspects: BTreeMap<Prefix, Suspect>,
+    /// The covers that have holes.
+    covers: BTreeMap<Prefix, Cover>,
+    /// Prefixes whose routes changed. What lies under them is affected too.
+    touched: BTreeSet<Prefix>,
+    /// Prefixes that need a new decision for some other reason.
+    unsettled: BTreeSet<Prefix>,
+    /// Prefixes whose decision rests on a guess at the router's order.
+    unordered: BTreeSet<Prefix>,
+    /// Prefixes at which a hijack has begun or ended since anyone asked.
+    hijack_news: BTreeSet<Prefix>,
+    ledger: Ledger,
+    staleness: Staleness,
+    breaker: Breaker,
+    lookups: Lookups,
+}
+
+impl Engine {
+    /// An engine with no tables. It accepts every route until it has some.
+    pub fn new(settings: Settings) -> Self {
+        Engine {
+            judge: Judge::new(settings),
+            underlay: Underlay::default(),
+            table_sources: BTreeSet::new(),
+            rib: BTreeMap::new(),
+            interner: Interner::default(),
+            packer: Packer::default(),
+            route_count: 0,
+            suspects: BTreeMap::new(),
+            covers: BTreeMap::new(),
+            touched: BTreeSet::new(),
+            unsettled: BTreeSet::new(),
+            unordered: BTreeSet::new(),
+            hijack_news: BTreeSet::new(),
+            ledger: Ledger::default(),
+            staleness: Staleness::default(),
+            breaker: Breaker::default(),
+            lookups: Lookups::default(),
+        }
+    }
+
+    pub fn apply(&mut self, event: Event) {
+        match event {
+            Event::Route { view, prefix, key, attributes } => {
+                let withdrawn = view == View::PrePolicy && attributes.is_none();
+                self.set_route(view, prefix, key, attributes, withdrawn);
+            }
+            Event::Session(id, session) => {
+                let old = self.judge.session(id).copied();
+                if old == Some(session) {
+                    return;
+                }
+                self.judge.set_session(id, session);
+                self.staleness.set_session(id, session);
+                self.swap_address(old.map(|old| old.address), Some(session.address));
+                if self.breaker.has_routes(id) {
+                    self.rejudge_where(&self.judge.clone(), |route| route.key.session == id);
+                }
+            }
+            Event::Cleared(id, view) => {
+                let in_view = |route: &Stored| {
+                    if view == View::PrePolicy {
+                        route.pre_policy.is_some()
+                    } else {
+                        route.imported.is_some()
+                    }
+                };
+                for (prefix, key) in
+                    Self::find(self.rib.iter(), |route| route.key.session == id && in_view(route))
+                {
+                    // What a restarting neighbour leaves in the router is still good (RFC 4724).
+                    self.set_route(view, prefix, key, None, false);
+                }
+            }
+            Event::PrePolicyPaths { prefix, neighbor, paths } => self.set_sent(prefix, neighbor, &paths),
+            Event::Order(prefix, order) => self.set_order(prefix, &order),
+            Event::LookedUp { prefix, key, attributes } => {
+                let known = self.stored(prefix, key).and_then(|route| route.imported.as_deref());
+                let completed = match known.filter(|known| known.path == attributes.path) {
+                    Some(known) => {
+                        let next_hop = known.next_hop.or(attributes.next_hop);
+                        Attributes { local_pref: attributes.local_pref, next_hop, ..known.clone() }
+                    }
+                    None => attributes,
+                };
+                self.set_route(View::PostPolicy, prefix, key, Some(Arc::new(completed)), false);
+            }
+            Event::RouterUnderlay(routes) => {
+                if self.underlay.set_router_routes(routes) {
+                    self.unsettle_all();
+                }
+            }
+            Event::Underlay(routes) => {
+                if self.underlay.set_routes(routes) {
+                    self.unsettle_all();
+                }
+            }
+        }
+    }
+
+    /// Replaces the tables, and judges again the routes that the difference bears on.
+    pub fn set_tables(&mut self, tables: Tables) {
+        let before = self.judge.clone();
+        self.judge.tables = Some(tables.clone());
+        let Some(old) = &before.tables else {
+            self.rejudge_where(&before, |_| true);
+            self.unsettled.extend(tables.vrps.as0().map(|vrp| vrp.prefix()));
+            return;
+        };
+        for (old, new) in [(&old.vrps, &tables.vrps), (&old.holds.vrps, &tables.holds.vrps)] {
+            if Arc::ptr_eq(old, new) {
+                continue;
+            }
+            let mut done: Option<Prefix> = None;
+            for (vrp, _) in old.changes(new) {
+                let prefix = vrp.prefix();
+                // Whether a prefix is non-routed depends on the VRPs under it too.
+                self.unsettled.insert(prefix);
+                self.touched.extend(prefix.ancestors_in(&self.suspects).map(|(above, _)| above));
+                if !done.is_some_and(|done| done.contains(prefix)) {
+                    done = Some(prefix);
+                    self.unsettled.extend(self.suspects.range(prefix.subtree()).map(|(under, _)| under));
+                    let covered = Self::find(self.rib.range(prefix.subtree()), |_| true);
+                    self.rejudge(&before, covered);
+                }
+            }
+        }
+        let answered =
+            changed_keys(&old.origin_lists.0, &tables.origin_lists.0).map(|prefix| prefix..=prefix);
+        let bound = changed_keys(&old.prefix_records.0, &tables.prefix_records.0).map(Prefix::subtree);
+        for prefixes in answered.chain(bound) {
+            let routes = Self::find(self.rib.range(prefixes), |_| true);
+            self.rejudge(&before, routes);
+        }
+        let origins: BTreeSet<_> =
+            old.path_end.changes(&tables.path_end).chain(old.aspas.changes(&tables.aspas)).collect();
+        if old.aspas.is_empty() != tables.aspas.is_empty() {
+            self.rejudge_where(&before, |_| true);
+        } else if !origins.is_empty() {
+            self.rejudge_where(&before, |route| {
+                route.judged().is_some_and(|(path, _)| {
+                    path.segments().flat_map(|(_, members)| members).any(|asn| origins.contains(asn))
+                })
+            });
+        }
+        if old.stale != tables.stale || old.baseline != tables.baseline {
+            self.unsettle_all();
+        }
+        self.staleness.remember(before);
+    }
+
+    /// Replaces the addresses that the tables come from. No override changes the way to them.
+    pub fn set_table_sources(&mut self, addresses: &BTreeSet<IpAddr>) {
+        let old = std::mem::replace(&mut self.table_sources, addresses.clone());
+        addresses.difference(&old).for_each(|new| self.swap_address(None, Some(*new)));
+        old.difference(addresses).for_each(|old| self.swap_address(Some(*old), None));
+    }
+
+    pub fn set_settings(&mut self, settings: Settings) {
+        if settings != self.judge.settings {
+            let judge = self.judge.with_settings(settings);
+            let before = std::mem::replace(&mut self.judge, judge);
+            self.unsettle_all();
+            // A pause or an exemption is wanted at once, and changes no verdict.
+            if !before.settings.judges_like(&self.judge.settings) {
+                self.rejudge_where(&before, |_| true);
+                self.staleness.remember(before);
+            }
+            self.decay(0.0);
+        }
+    }
+
+    /// Tells the engine how much time has passed since the last call, so that damping wears off.
+    /// Call it about once a second.
+    pub fn pass_time(&mut self, time: Duration) {
+        self.packer.look(&mut self.rib);
+        self.close_breaker();
+        let half_life = self.judge.settings.policy.half_life;
+        if !half_life.is_zero() {
+            self.decay(0.5f32.powf(time.div_duration_f32(half_life)));
+        }
+    }
+
+    fn decay(&mut self, factor: f32) {
+        let released = self.ledger.decay(factor);
+        self.unsettled.extend(released.into_iter().filter(|prefix| self.covers.contains_key(prefix)));
+    }
+
+    /// The override for a prefix, as of the last [`Engine::settle`].
+    pub fn override_at(&self, prefix: Prefix) -> Option<&Override> {
+        self.ledger.get(prefix)
+    }
+
+    pub fn overrides(&self) -> impl Iterator<Item = (Prefix, &Override)> {
+        self.overrides_from(Bound::Unbounded)
+    }
+
+    pub fn overrides_from(&self, start: Bound<Prefix>) -> impl Iterator<Item = (Prefix, &Override)> {
+        self.ledger.iter(start)
+    }
+
+    /// The prefixes at which a hijack has begun or ended since the last call.
+    pub fn take_hijack_news(&mut self) -> BTreeSet<Prefix> {
+        std::mem::take(&mut self.hijack_news)
+    }
+
+    /// The prefixes whose override may have changed since the last call.
+    pub fn take_changed(&mut self) -> BTreeSet<Prefix> {
+        std::mem::take(&mut self.ledger.changed)
+    }
+
+    /// The prefixes for which an [`Event::Order`] or an [`Event::PrePolicyPaths`] is wanted.
+    pub fn take_unordered(&mut self) -> BTreeSet<Prefix> {
+        let mut wanted = std::mem::take(&mut self.unordered);
+        wanted.extend(self.take_lookups());
+        wanted
+    }
+
+    /// Keeps one kind of override from a prefix. A milder one takes its place, if there is one.
+    pub fn bar(&mut self, prefix: Prefix, kind: OverrideKind) {
+        self.ledger.set_barred(prefix, kind, true);
+    }
+
+    pub fn unbar(&mut self, prefix: Prefix, kind: OverrideKind) {
+        self.ledger.set_barred(prefix, kind, false);
+    }
+
+    /// Whether the rules still ask for this kind of override, barred or not.
+    pub fn wants(&self, prefix: Prefix, kind: OverrideKind) -> bool {
+        self.ledger.candidates(prefix).any(|made| made.kind == kind)
+    }
+
+    fn set_route(
+        &mut self,
+        view: View,
+        prefix: Prefix,
+        key: RouteKey,
+        attributes: Option<Arc<Attributes>>,
+        withdrawn: bool,
+    ) {
+        let known = self.stored(prefix, key);
+        let mut views = known.map_or_else(|| Views::new(key), |route| Views::clone(route));
+        let keeps_path =
+            views.imported.as_ref().map(|old| &old.path) == attributes.as_ref().map(|new| &new.path);
+        match view {
+            // What a restarting neighbour leaves in the router is still judged as it was sent.
+            View::PrePolicy if attributes.is_none() && !withdrawn && views.imported.is_some() => {
+                views.looked_up = true
+            }
+            View::PrePolicy => {
+                views.pre_policy = attributes.as_ref().map(|pre_policy| pre_policy.path.clone());
+                views.pre_policy_marks = attributes.map(|pre_policy| pre_policy.marks()).unwrap_or_default();
+                (views.withdrawn, views.looked_up) = (withdrawn, false);
+            }
+            View::PostPolicy if views.looked_up && !keeps_path => {
+                views = Views { imported: attributes, ..Views::new(key) }
+            }
+            View::PostPolicy => views.imported = attributes,
+        }
+        if known.map_or(views.judged().is_none(), |route| *route.views == views) {
+            return;
+        }
+        let (excepted, ordered) =
+            known.map_or((false, false), |route| (route.excepted, route.ordered && view == View::PrePolicy));
+        let mut route =
+            Stored { views: self.interner.share(views), verdict: Verdict::UNJUDGED, excepted, ordered };
+        route.verdict = self.judge.verdict(prefix, &route);
+        // A refresh that is still under way can refuse a route by a guard that we have replaced.
+        if view == View::PrePolicy || route.imported.is_none() {
+            self.staleness.note_arrival(prefix, &route);
+        }
+        self.store(prefix, route);
+    }
+
+    /// Puts a route in the table, or takes it out if it is in neither view.
+    fn store(&mut self, prefix: Prefix, route: Stored) {
+        let trusted_next_hop = |route: &Stored| {
+            route.imported.as_ref()?.next_hop.filter(|_| route.verdict.action != Action::Reject)
+        };
+        let (suspect, next_hop) = (route.is_suspect(), trusted_next_hop(&route));
+        self.note_if_unconfirmed(prefix, &route);
+        let routes = self.rib.entry(prefix).or_default();
+        let at = routes.iter().position(|known| known.key == route.key);
+        self.breaker.count(prefix, at.map(|at| &routes[at]), &route, self.judge.has_bad_path(&route));
+        let old_next_hop = at.and_then(|at| trusted_next_hop(&routes[at]));
+        self.route_count -= routes.len();
+        match (at, route.judged().is_some()) {
+            (Some(at), true) => routes[at] = route,
+            (Some(at), false) => {
+                routes.remove(at);
+                // Most routers name only their best route, so the next in line was our guess.
+                if let (0, [next, _, ..]) = (at, &mut routes[..]) {
+                    next.ordered = false;
+                }
+            }
+            (None, true) => {
+                routes.reserve_exact(1);
+                routes.push(route);
+            }
+            (None, false) => {}
+        }
+        self.route_count += routes.len();
+        if routes.is_empty() {
+            self.rib.remove(&prefix);
+        }
+        self.swap_address(old_next_hop, next_hop);
+        if suspect
+            || self.suspects.range(prefix.subtree()).next().is_some()
+            || self.ledger.flapping_prefixes.is_damped(prefix)
+        {
+            self.touched.insert(prefix);
+        }
+    }
+
+    fn set_order(&mut self, prefix: Prefix, order: &[RouteKey]) {
+        // The present order, known or guessed, stands for the routes that the router did not name.
+        let present: Vec<RouteKey> = self.destination(prefix).routes.iter().map(|route| route.key).collect();
+        let Some(routes) = self.rib.get_mut(&prefix) else { return };
+        let place = |route: &Stored| {
+            let stands_for = |key: &RouteKey| {
+                *key == route.key || (key.session == route.key.session && !present.contains(key))
+            };
+            let named = order.iter().position(stands_for).unwrap_or(usize::MAX);
+            (route.imported.is_none(), named, present.iter().position(|key| *key == route.key))
+        };
+        if routes.iter().all(|route| route.ordered) && routes.is_sorted_by_key(place) {
+            return;
+        }
+        routes.sort_by_cached_key(place);
+        routes.iter_mut().for_each(|route| route.ordered = true);
+        self.touched.insert(prefix);
+    }
+
+    /// Replaces one use of an address of the underlay by another.
+    fn swap_address(&mut self, old: Option<IpAddr>, new: Option<IpAddr>) {
+        if old == new {
+            return;
+        }
+        let changed =
+            [new.filter(|new| self.underlay.hold(*new)), old.filter(|old| self.underlay.release(*old))];
+        for host in changed.into_iter().flatten().map(Prefix::host) {
+            self.unsettled.insert(host);
+            self.unsettled.extend(host.ancestors_in(&self.suspects).map(|(prefix, _)| prefix));
+            self.unsettled.extend(host.ancestors_in(&self.covers).map(|(prefix, _)| prefix));
+        }
+    }
+
+    fn find<'a>(
+        among: impl Iterator<Item = (&'a Prefix, &'a Routes)>,
+        wanted: impl Fn(&Stored) -> bool,
+    ) -> Vec<(Prefix, RouteKey)> {
+        among
+            .flat_map(|(prefix, routes)| {
+                routes.iter().filter(|route| wanted(route)).map(|route| (*prefix, route.key))
+            })
+            .collect()
+    }
+
+    fn rejudge_where(&mut self, before: &Judge, wanted: impl Fn(&Stored) -> bool) {
+        let routes = Self::find(self.rib.iter(), wanted);
+        self.rejudge(before, routes);
+    }
+
+    fn rejudge(&mut self, before: &Judge, routes: Vec<(Prefix, RouteKey)>) {
+        for (prefix, key) in routes {
+            let Some(route) = self.stored(prefix, key) else { continue };
+            let verdict = self.judge.verdict(prefix, route);
+            let newly_admissible = Stored::is_admissible(&verdict) && !Stored::is_admissible(&route.verdict);
+            let guard_moved = self.judge.is_guarded(prefix, route, &verdict)
+                != before.is_guarded(prefix, route, &route.verdict);
+            // A changed session can alter where a route is from, and leave its verdict the same.
+            let route = Stored { verdict, ..route.clone() };
+            if newly_admissible || guard_moved {
+                self.staleness.note(prefix, key);
+            }
+            self.store(prefix, route);
+        }
+    }
+
+    fn stored(&self, prefix: Prefix, key: RouteKey) -> Option<&Stored> {
+        self.rib.get(&prefix)?.iter().find(|route| route.key == key)
+    }
+
+    fn unsettle_all(&mut self) {
+        self.unsettled.extend(self.suspects.keys().chain(self.covers.keys()));
+    }
+}

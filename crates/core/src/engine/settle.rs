@@ -1,0 +1,241 @@
+//! Brings decisions up to date with the prefixes that changed.
+
+use std::collections::BTreeSet;
+
+use super::{Engine, rib::usual_order};
+use crate::{
+    Action, Decision, Destination, Prefix, Rules, Tables,
+    rules::{Hole, Selection, Tally},
+};
+
+/// What is known of a prefix that the rules may act on.
+pub(super) struct Suspect {
+    pub cover: Option<Prefix>,
+    hole: Option<Hole>,
+    /// It has a route whose acceptance depends on shorter prefixes, beyond its cover too.
+    claims_exception: bool,
+    /// It has an invalid route that began in our own AS.
+    pub own_invalid: bool,
+    /// How many of its routes are rejected, and whether any is taken for an attack.
+    pub rejected: u32,
+    pub hijacked: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Cover {
+    tally: Tally,
+    selection: Selection,
+    /// A hole that has gone, and stays in the tally while the cover is damped.
+    pub lingering: Option<Hole>,
+}
+
+impl Engine {
+    /// Makes every decision that the changes so far call for.
+    pub fn settle(&mut self) {
+        let Some(tables) = self.judge.tables.clone() else {
+            self.touched.clear();
+            self.unsettled.clear();
+            return;
+        };
+        self.trip_breaker();
+        let mut due = self.find_holes(&tables);
+        for prefix in
+            due.iter().copied().filter(|prefix| self.covers.contains_key(prefix)).collect::<Vec<_>>()
+        {
+            if self.reselect(&tables, prefix) {
+                let under = self.suspects.range(prefix.subtree());
+                due.extend(
+                    under
+                        .filter(|(_, suspect)| suspect.cover == Some(prefix) && suspect.hole.is_some())
+                        .map(|(under, _)| under),
+                );
+            }
+        }
+        self.ledger.follow(&self.judge.settings);
+        for prefix in due {
+            let decision = self.decide(&tables, prefix);
+            self.ledger.record(prefix, decision);
+        }
+        self.ledger.balance();
+    }
+
+    /// Updates suspects and tallies, and returns the prefixes that need a decision. Shorter
+    /// prefixes go first, since longer ones depend on them.
+    fn find_holes(&mut self, tables: &Tables) -> BTreeSet<Prefix> {
+        let touched = std::mem::take(&mut self.touched);
+        let mut queue = std::mem::take(&mut self.unsettled);
+        queue.extend(&touched);
+        let mut due = BTreeSet::new();
+        while let Some(prefix) = queue.pop_first() {
+            due.insert(prefix);
+            let acceptance_changed = self.settle_exceptions(prefix);
+            let suspect = self.examine(tables, prefix);
+            let new = suspect.as_ref().and_then(|suspect| suspect.cover.zip(suspect.hole.clone()));
+            let hijacked = suspect.as_ref().is_some_and(|suspect| suspect.hijacked);
+            let old = match suspect {
+                Some(suspect) => self.suspects.insert(prefix, suspect),
+                None => self.suspects.remove(&prefix),
+            };
+            if old.as_ref().is_some_and(|old| old.hijacked) != hijacked && !self.hijack_news.remove(&prefix) {
+                self.hijack_news.insert(prefix);
+            }
+            let old = old.and_then(|old| old.cover.zip(old.hole));
+            if acceptance_changed || old != new || touched.contains(&prefix) {
+                // A longer cover shields what lies under it.
+                let exposed = |suspect: &Suspect| {
+                    suspect.claims_exception || suspect.cover.is_none_or(|cover| cover.contains(prefix))
+                };
+                let under = self
+                    .suspects
+                    .range(prefix.subtree())
+                    .filter(|(under, suspect)| **under != prefix && exposed(suspect));
+                queue.extend(under.map(|(under, _)| under));
+            }
+            if old != new {
+                if let Some((cover, hole)) = old {
+                    self.remove_hole(cover, hole);
+                    due.insert(cover);
+                }
+                if let Some((cover, hole)) = new {
+                    self.covers.entry(cover).or_default().tally.add(&hole);
+                    due.insert(cover);
+                }
+            }
+        }
+        due
+    }
+
+    fn remove_hole(&mut self, prefix: Prefix, hole: Hole) {
+        let (cover, flapping) = (self.covers.entry(prefix).or_default(), &mut self.ledger.flapping_prefixes);
+        if flapping.is_damped(prefix) {
+            flapping.charge(prefix, 1.0);
+            if cover.lingering.is_none() {
+                cover.lingering = Some(hole);
+                return;
+            }
+        }
+        cover.tally.remove(&hole);
+    }
+
+    /// Tests the exceptions that routes for `prefix` claim. Returns whether any outcome changed.
+    fn settle_exceptions(&mut self, prefix: Prefix) -> bool {
+        let Some(routes) = self.rib.get(&prefix) else { return false };
+        if !routes.iter().any(|route| route.excepted || route.verdict.exception.is_some()) {
+            return false;
+        }
+        let covering: Vec<_> =
+            prefix.ancestors_in(&self.rib).flat_map(|(above, _)| self.destination(above).routes).collect();
+        let earns = |route| {
+            self.judge.expand(prefix, route).is_some_and(|route| route.earns_exception(prefix, &covering))
+        };
+        let earned: Vec<bool> = routes.iter().map(earns).collect();
+        let mut changed = false;
+        for (route, earned) in self.rib.get_mut(&prefix).into_iter().flatten().zip(earned) {
+            changed |= std::mem::replace(&mut route.excepted, earned) != earned;
+        }
+        changed
+    }
+
+    fn examine(&self, tables: &Tables, prefix: Prefix) -> Option<Suspect> {
+        let rules = self.rules(tables);
+        let routes = self.rib.get(&prefix).map_or(&[][..], |routes| routes);
+        if !routes.iter().any(|route| route.is_suspect()) && !rules.has_as0_vrp(prefix) {
+            return None;
+        }
+        let cover = prefix
+            .ancestors_in(&self.rib)
+            .map(|(above, _)| self.destination(above))
+            .find(Destination::is_cover);
+        let at = self.destination(prefix);
+        let hole = cover.as_ref().and_then(|cover| {
+            let between =
+                prefix.ancestors_in(&self.suspects).take_while(|(above, _)| cover.prefix.covers(*above));
+            rules.hole(cover, &at, between.filter_map(|(_, above)| above.hole.as_ref()))
+        });
+        let claims_exception = routes.iter().any(|route| route.verdict.exception.is_some());
+        let own_invalid = routes.iter().any(|route| {
+            route.verdict.action == Action::Accept && route.verdict.rov.is_invalid() && !route.verdict.held
+        });
+        let (cover, rejected) =
+            (cover.map(|cover| cover.prefix), || at.routes.iter().filter(|route| route.is_rejected()));
+        let hijacked = hole.is_some()
+            || (cover.is_none_or(Prefix::is_default)
+                && rejected().any(|route| rules.why_spared(cover, &at, route).is_none()));
+        Some(Suspect {
+            cover,
+            hole,
+            claims_exception,
+            own_invalid,
+            rejected: rejected().count() as u32,
+            hijacked,
+        })
+    }
+
+    /// Selects a route for a cover. Returns whether the selection changed.
+    fn reselect(&mut self, tables: &Tables, prefix: Prefix) -> bool {
+        let at = self.destination(prefix);
+        let lingers = self.ledger.flapping_prefixes.is_damped(prefix) && at.is_cover();
+        if let Some(cover) = self.covers.get_mut(&prefix).filter(|_| !lingers) {
+            cover.lingering.take().inspect(|hole| cover.tally.remove(hole));
+        }
+        let Some(cover) = self.covers.get(&prefix).filter(|cover| !cover.tally.is_empty()) else {
+            self.covers.remove(&prefix);
+            return false;
+        };
+        let selection = self.rules(tables).select(&at, &cover.tally);
+        let cover = self.covers.entry(prefix).or_default();
+        std::mem::replace(&mut cover.selection, selection) != cover.selection
+    }
+
+    fn decide(&mut self, tables: &Tables, prefix: Prefix) -> Decision {
+        let (suspect, as_cover) = (self.suspects.get(&prefix), self.covers.get(&prefix));
+        if suspect.is_none() && as_cover.is_none() {
+            return Decision::default();
+        }
+        let rules = self.rules(tables);
+        let at = self.destination(prefix);
+        let mut decision = match (as_cover, suspect) {
+            (Some(cover), _) => {
+                Decision { protection: rules.protect_cover(&at, &cover.selection), ..Decision::default() }
+            }
+            (None, suspect) => {
+                let cover = suspect.and_then(|suspect| suspect.cover);
+                let selection = cover.and_then(|cover| self.covers.get(&cover)).map(|cover| &cover.selection);
+                let hole = suspect.and_then(|suspect| suspect.hole.as_ref()).zip(selection);
+                rules.treat(cover.map(|cover| self.destination(cover)).as_ref(), hole, &at)
+            }
+        };
+        decision.plain = rules.plain(&at);
+        // An override may hide a route that we have not heard of yet, so it is worth asking too.
+        // No copy can be made until a lookup has given the next hop that a feed left out.
+        let lacks_next_hop =
+            at.in_rib().any(|route| route.imported.as_ref().is_some_and(|it| it.next_hop.is_none()));
+        let matters = at.in_rib().count() > 1 || decision.uncapped().is_some() || lacks_next_hop;
+        if matters && self.rib.get(&prefix).is_some_and(|routes| routes.iter().any(|route| !route.ordered)) {
+            self.unordered.insert(prefix);
+        }
+        decision
+    }
+
+    fn is_ordered(&self, prefix: Prefix) -> bool {
+        self.rib
+            .get(&prefix)
+            .is_some_and(|routes| routes.iter().all(|route| route.ordered || route.imported.is_none()))
+    }
+
+    pub(super) fn destination(&self, prefix: Prefix) -> Destination {
+        let stored = self.rib.get(&prefix).into_iter().flatten();
+        let mut routes: Vec<_> = stored.filter_map(|route| self.judge.expand(prefix, route)).collect();
+        if routes.len() > 1 && !self.is_ordered(prefix) {
+            routes.sort_by_key(|route| {
+                usual_order(route, self.session(route.key.session).map(|session| session.router_id))
+            });
+        }
+        Destination { prefix, routes }
+    }
+
+    pub(super) fn rules<'a>(&'a self, tables: &'a Tables) -> Rules<'a> {
+        let settings = &self.judge.settings;
+        Rules { policy: &settings.policy, tables, underlay: &self.underlay, multipath: settings.multipath }
+    }
+}

@@ -1,0 +1,51 @@
+//! Routes, tables, verdicts and ROV++ decisions. No I/O, no async and no clock.
+
+#[macro_use]
+mod keywords;
+
+mod asn;
+mod aspa;
+mod downgrade;
+mod engine;
+mod link;
+mod origin_lists;
+mod overrides;
+mod path;
+mod path_end;
+mod policy;
+mod prefix;
+mod prefix_records;
+mod resource;
+mod route;
+mod rules;
+mod session;
+mod sorted;
+mod underlay;
+mod verdict;
+mod vrp;
+
+pub use asn::{Asn, AsnError};
+pub use aspa::{Aspa, AspaTable};
+pub use downgrade::{Count, Diff, Downgrade, Holds, Range, Totals};
+pub use engine::{
+    Allowed, Concerns, Counts, Engine, Event, GuardReach, Judged, Origination, Scope, Settings, View, Way,
+};
+pub use keywords::KeywordError;
+pub use link::{Interface, InterfaceError, Link, is_link_local};
+pub use origin_lists::{Listed, OriginLists};
+pub use overrides::{Audience, Decision, Forwarding, Injection, Override, OverrideKind, Rule};
+pub use path::{AsPath, Hop, PathError, SegmentKind};
+pub use path_end::{
+    Depth, DepthError, PathEnd, PathEndError, PathEndRecord, PathEndTable, PrefixNeighbors, Refutation,
+};
+pub use policy::{Action, Holes, Neighbor, OnInvalid, Policy, Relationship, Reroute, Rovpp, Version};
+pub use prefix::{Family, Prefix, PrefixError};
+pub use prefix_records::PrefixRecords;
+pub use resource::Resource;
+pub use route::{Attributes, COMMUNITY_ADMINISTRATOR, LargeCommunity, Marks};
+pub use rules::{Destination, Route, Rules, Spared};
+pub use session::{NeighborKey, RouteKey, Session, SessionId, TableId};
+pub use sorted::sorted_changes;
+pub use underlay::Underlay;
+pub use verdict::{Baseline, Exception, Learned, Source, Stale, Tables, Verdict, first_as};
+pub use vrp::{Rov, Vrp, VrpError, VrpTable};

@@ -1,0 +1,224 @@
+//! The operator's choices, as the decision code needs them.
+
+use std::{net::IpAddr, time::Duration};
+
+use serde::Deserialize;
+
+use crate::{AsPath, Asn, Depth, Interface, Resource, Session};
+
+keywords! {
+    /// What a neighbour is to us.
+    pub enum Relationship {
+        Customer = "customer",
+        Peer = "peer",
+        RouteServer = "route-server",
+        Provider = "provider",
+    }
+}
+
+impl Relationship {
+    /// Lower is preferred.
+    pub fn rank(self) -> u8 {
+        match self {
+            Relationship::Customer => 0,
+            Relationship::Peer | Relationship::RouteServer => 1,
+            Relationship::Provider => 2,
+        }
+    }
+}
+
+keywords! {
+    /// What happens to a route that fails origin validation, or ASPA verification.
+    #[derive(Default)]
+    pub enum OnInvalid {
+        #[default]
+        Reject = "reject",
+        Depref = "depref",
+        Tag = "tag",
+    }
+}
+
+keywords! {
+    /// A version of ROV++. Each adds to the one before, except that v3 builds on v2.
+    #[derive(Default)]
+    pub enum Version {
+        Off = "off",
+        #[default]
+        V1 = "v1",
+        V2 = "v2",
+        V2a = "v2a",
+        V3 = "v3",
+    }
+}
+
+keywords! {
+    /// What moves to another neighbour when the selected route has a hole.
+    #[derive(Default)]
+    pub enum Reroute {
+        #[default]
+        Hole = "hole",
+        Cover = "cover",
+        None = "none",
+    }
+}
+
+keywords! {
+    /// Whether routes that look like mistakes are spared.
+    #[derive(Default)]
+    pub enum Holes {
+        #[default]
+        Careful = "careful",
+        All = "all",
+    }
+}
+
+/// The settings of ROV++.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rovpp {
+    pub version: Version,
+    pub reroute: Reroute,
+    pub holes: Holes,
+    /// Prefixes and origins that are never holes.
+    pub exempt: Vec<Resource>,
+    pub max_holes: u32,
+    pub max_announcements: u32,
+}
+
+impl Default for Rovpp {
+    fn default() -> Self {
+        Rovpp {
+            version: Version::default(),
+            reroute: Reroute::default(),
+            holes: Holes::default(),
+            exempt: Vec::new(),
+            max_holes: 5000,
+            max_announcements: 100,
+        }
+    }
+}
+
+/// The rules of one AS.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policy {
+    pub asn: Asn,
+    pub on_invalid: OnInvalid,
+    pub on_aspa_invalid: OnInvalid,
+    /// The operator has asked for the mark on leaks, which takes a copy in place of the route.
+    pub marks_leaks: bool,
+    /// What is done at most with an invalid route that is held.
+    pub on_held: Action,
+    pub depth: Depth,
+    pub rovpp: Rovpp,
+    /// The time in which the penalty for a flap halves. With zero, nothing is damped.
+    pub half_life: Duration,
+}
+
+impl Policy {
+    /// The default rules.
+    pub fn new(asn: Asn) -> Self {
+        Policy {
+            asn,
+            on_invalid: OnInvalid::default(),
+            on_aspa_invalid: OnInvalid::Tag,
+            marks_leaks: false,
+            on_held: Action::Reject,
+            depth: Depth::default(),
+            rovpp: Rovpp::default(),
+            half_life: Duration::from_secs(900),
+        }
+    }
+
+    /// An empty path has the local AS as its origin, and one that ends in an AS_SET has none.
+    pub fn origin_of(&self, path: &AsPath) -> Option<Asn> {
+        if path.is_local() { Some(self.asn) } else { path.origin() }
+    }
+}
+
+/// What the operator says about a neighbour, which is named by any of AS, address and interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Neighbor {
+    pub asn: Option<Asn>,
+    pub address: Option<IpAddr>,
+    pub interface: Option<Interface>,
+    pub relationship: Relationship,
+    /// Under v3, accept this provider's preventive routes.
+    #[serde(default)]
+    pub trust_preventive: bool,
+    /// It takes only a default route, and so gets no announcement.
+    #[serde(default)]
+    pub default_only: bool,
+    /// Whether the operator's import policy refuses prefixes that it does not know.
+    pub filtered: Option<bool>,
+}
+
+impl Neighbor {
+    /// What is assumed of a neighbour that is not listed.
+    pub const UNLISTED: Neighbor = Neighbor::unnamed(Relationship::Peer);
+
+    pub const fn unnamed(relationship: Relationship) -> Self {
+        Neighbor {
+            asn: None,
+            address: None,
+            interface: None,
+            relationship,
+            trust_preventive: false,
+            default_only: false,
+            filtered: None,
+        }
+    }
+
+    /// The entry for a session. The one that names most of its address and interface comes first.
+    pub fn of<'a>(entries: &'a [Neighbor], session: &Session) -> Option<&'a Neighbor> {
+        let fits = |entry: &&Neighbor| {
+            entry.asn.is_none_or(|asn| asn == session.asn)
+                && entry.address.is_none_or(|address| address == session.address)
+                && entry.interface.is_none_or(|interface| Some(interface) == session.interface)
+        };
+        entries.iter().filter(fits).min_by_key(|entry| (entry.interface.is_none(), entry.address.is_none()))
+    }
+
+    /// The entry for an AS that is no neighbour of this router, or whose session is not known.
+    pub fn of_as(entries: &[Neighbor], asn: Asn) -> Option<&Neighbor> {
+        let named = entries.iter().filter(|entry| entry.asn == Some(asn));
+        named.min_by_key(|entry| (entry.interface.is_some(), entry.address.is_some()))
+    }
+
+    pub fn is_customer(&self) -> bool {
+        self.relationship == Relationship::Customer
+    }
+
+    pub fn is_filtered(&self) -> bool {
+        self.filtered.unwrap_or(self.is_customer())
+    }
+
+    /// Whether its preventive routes may come in under `policy`.
+    pub fn is_trusted(&self, policy: &Policy) -> bool {
+        self.trust_preventive
+            && self.relationship == Relationship::Provider
+            && policy.rovpp.version == Version::V3
+    }
+}
+
+keywords! {
+    /// What is done with a route, mildest first.
+    pub enum Action {
+        Accept = "accept",
+        /// Accepted, and marked as invalid.
+        Tag = "tag",
+        /// Accepted and marked, and used only if the prefix has no better route.
+        Depref = "depref",
+        Reject = "reject",
+    }
+}
+
+impl From<OnInvalid> for Action {
+    fn from(setting: OnInvalid) -> Self {
+        match setting {
+            OnInvalid::Reject => Action::Reject,
+            OnInvalid::Depref => Action::Depref,
+            OnInvalid::Tag => Action::Tag,
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Asks the routers which of their routes a change of VRPs has hit.
+
+use std::sync::Arc;
+
+use routewarden_base::time;
+use routewarden_core::{Asn, Prefix, Range, VrpTable};
+
+use super::{Event, Settings};
+use crate::handle::{Routers, Survey};
+
+/// For each of some ranges, the routes in it.
+type Hits = Vec<Vec<(Prefix, Option<Asn>)>>;
+
+pub struct Inquiry {
+    pub ranges: Arc<[Range]>,
+    pub survey: Survey<Hits>,
+    /// The watched ranges have yet to be recorded, even if no route is in them.
+    pub is_new: bool,
+}
+
+impl Inquiry {
+    /// Unless the change is new, refused routes count too: the new guard may have refused them.
+    pub fn new(ranges: Arc<[Range]>, vrps: &Arc<VrpTable>, routers: &Routers, is_new: bool) -> Self {
+        let (asked, vrps) = (ranges.clone(), vrps.clone());
+        let survey = Survey::of(routers.values(), move |engine| {
+            let hits = |range: &Range| {
+                let routes = engine.originations(range.prefix).filter(|route| route.imported || !is_new);
+                routes
+                    .map(|route| (route.prefix, route.origin))
+                    .filter(|route| range.holds(&vrps, route.0, route.1))
+                    .collect()
+            };
+            asked.iter().map(hits).collect()
+        });
+        Inquiry { ranges, survey, is_new }
+    }
+
+    /// The ranges that are watched, or in which a router has a route.
+    pub fn events(&self, settings: &Settings) -> Vec<Event> {
+        let (now, mut events) = (time::now(), Vec::new());
+        for (index, range) in self.ranges.iter().enumerate() {
+            let mut routes =
+                Vec::from_iter(self.survey.answers.iter().flat_map(|hits| &hits[index]).copied());
+            for part in range.parts_in(&settings.watch) {
+                let within = routes.extract_if(.., |(prefix, _)| part.prefix.contains(*prefix)).collect();
+                events.push(Event::new(now, part, true, within));
+            }
+            if !routes.is_empty() {
+                events.push(Event::new(now, range.clone(), false, routes));
+            }
+        }
+        events
+    }
+}

@@ -1,0 +1,288 @@
+//! The policy file: its keys, and the tests that span several of them.
+
+mod routers;
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use routewarden_base::{
+    document::{Section, line_of},
+    log::LogFormat,
+    net::{
+        client,
+        tls::{ClientTls, MutualTls},
+    },
+    time::Span,
+};
+use routewarden_core::{Asn, Depth, OnInvalid, Policy, Rovpp, keywords};
+use routewarden_driver::RouterEntry;
+use routewarden_signed::PublicKey;
+use routewarden_tables::{
+    input,
+    sources::{Defaults, Kind, OnStale, TableSettings, Written},
+};
+use serde::Deserialize;
+use toml::Spanned;
+use ureq::http::Uri;
+
+use crate::{
+    downgrades,
+    trust::{Setup, TrustSettings},
+};
+
+pub use self::routers::Plugins;
+
+keywords! {
+    #[derive(Default)]
+    pub enum Mode {
+        #[default]
+        Enforce = "enforce",
+        Monitor = "monitor",
+    }
+}
+
+/// Where the package's unit looks for its policy.
+pub const SYSTEM_POLICY: &str = "/etc/routewarden/policy.toml";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Webhook {
+    /// Its path is often a secret, and is never shown.
+    pub url: Uri,
+    pub tls: ClientTls,
+}
+
+impl Webhook {
+    fn new(url: &str, ca: Option<PathBuf>) -> Result<Webhook> {
+        let url: Uri = url.trim().parse().unwrap_or_default();
+        ensure!(
+            matches!(url.scheme_str(), Some("http" | "https")) && !client::host(&url).is_empty(),
+            "`webhook` must be a URL that begins with https:// or http://"
+        );
+        Ok(Webhook { url, tls: ClientTls { ca, identity: None } })
+    }
+}
+
+/// A policy file that has passed every test. Its paths are absolute.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PolicyFile {
+    pub path: PathBuf,
+    pub mode: Mode,
+    pub policy: Policy,
+    pub tables: TableSettings,
+    pub downgrades: downgrades::Settings,
+    pub state_dir: Option<PathBuf>,
+    pub rtr_listen: Option<SocketAddr>,
+    pub http_listen: Option<SocketAddr>,
+    pub api: Option<(SocketAddr, MutualTls)>,
+    pub log_format: LogFormat,
+    pub webhook: Option<Webhook>,
+    pub routers: Vec<RouterEntry>,
+    pub trust: TrustSettings,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Keys {
+    asn: Spanned<Asn>,
+    #[serde(default)]
+    mode: Mode,
+    state_dir: Option<PathBuf>,
+    tables: TableKeys,
+    #[serde(default)]
+    rov: InvalidKeys,
+    #[serde(default)]
+    aspa: InvalidKeys,
+    #[serde(default)]
+    path_end: PathEndKeys,
+    #[serde(default)]
+    rovpp: Rovpp,
+    #[serde(default)]
+    downgrades: downgrades::Settings,
+    #[serde(default)]
+    damping: DampingKeys,
+    rtr: Option<Listener>,
+    http: Option<Listener>,
+    api: Option<ApiKeys>,
+    #[serde(default)]
+    log: LogKeys,
+    alarms: Option<AlarmKeys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TableKeys {
+    #[serde(default)]
+    vrps: Vec<Spanned<Written>>,
+    #[serde(default)]
+    path_end: Vec<Spanned<Written>>,
+    #[serde(default)]
+    slurm: Vec<Spanned<Written>>,
+    #[serde(default)]
+    baseline: Vec<Spanned<Written>>,
+    max_age: Option<Span>,
+    stale: Option<OnStale>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct InvalidKeys {
+    invalid: Option<OnInvalid>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct DampingKeys {
+    half_life: Option<Span>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct PathEndKeys {
+    depth: Depth,
+    pin: Vec<Pin>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Pin {
+    asn: Asn,
+    public_key: PublicKey,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Listener {
+    listen: Spanned<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ApiKeys {
+    listen: Spanned<String>,
+    certificate: PathBuf,
+    key: PathBuf,
+    ca: PathBuf,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct LogKeys {
+    format: LogFormat,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AlarmKeys {
+    webhook: Spanned<String>,
+    ca: Option<PathBuf>,
+}
+
+impl PolicyFile {
+    pub fn load(given: &Path, plugins: &Plugins) -> Result<Self> {
+        let path = std::path::absolute(given).with_context(|| format!("cannot find {}", given.display()))?;
+        let text = input::read_text(&path)?;
+        Self::parse(given, path, &text, plugins)
+    }
+
+    /// `given` names the file in errors, and `path` is where it is.
+    pub fn parse(given: &Path, path: PathBuf, text: &str, plugins: &Plugins) -> Result<Self> {
+        let mut document = Section::parse(given, text)?;
+        let of_plugins = document
+            .take(&Vec::from_iter(["router"].into_iter().chain(plugins.trust.iter().map(|it| it.name))));
+        let keys: Keys = document.read()?;
+        let place =
+            |span: std::ops::Range<usize>| format!("{}, line {}", given.display(), line_of(text, span.start));
+        let directory = path.parent().unwrap_or(Path::new("/"));
+        let mut tables = TableSettings::default();
+        let defaults = Defaults { max_age: keys.tables.max_age, stale: keys.tables.stale };
+        let lists = [&keys.tables.vrps, &keys.tables.path_end, &keys.tables.slurm, &keys.tables.baseline];
+        for (kind, list) in [Kind::Vrps, Kind::PathEnd, Kind::Slurm, Kind::Baseline].into_iter().zip(lists) {
+            for written in list {
+                let source = written.get_ref().resolve(kind, directory, defaults);
+                source.and_then(|source| tables.add(source)).with_context(|| place(written.span()))?;
+            }
+        }
+        let mut trust = TrustSettings::default();
+        for (source, keys) in plugins.trust.iter().filter_map(|it| Some((it, of_plugins.get(it.name)?))) {
+            (source.configure)(
+                &keys,
+                &mut Setup { directory, defaults, tables: &mut tables, trust: &mut trust },
+            )?;
+        }
+        tables.brake = keys.downgrades.brake();
+        tables.pins = keys.path_end.pin.into_iter().map(|pin| (pin.asn, pin.public_key)).collect();
+        let listen = |listen: Spanned<String>| -> Result<SocketAddr> {
+            let hint = || {
+                format!(
+                    "{}: {:?} is not an address: write it like \"127.0.0.1:3323\"",
+                    place(listen.span()),
+                    listen.get_ref()
+                )
+            };
+            listen.get_ref().parse().ok().with_context(hint)
+        };
+        let api = keys.api.map(|api| {
+            let [certificate, key, ca] = [api.certificate, api.key, api.ca].map(|file| directory.join(file));
+            listen(api.listen).map(|address| (address, MutualTls { certificate, key, ca }))
+        });
+        let webhook = keys.alarms.map(|AlarmKeys { webhook, ca }| {
+            Webhook::new(webhook.get_ref(), ca.map(|ca| directory.join(ca)))
+                .with_context(|| place(webhook.span()))
+        });
+
+        ensure!(*keys.asn.get_ref() != Asn::ZERO, "{}: \"0\" cannot be the local AS", place(keys.asn.span()));
+        let mut routers = Vec::new();
+        for keys in of_plugins.get("router").map_or(Ok(Vec::new()), |array| array.items())? {
+            routers.push(plugins.router(keys, &routers)?);
+        }
+        let usual = Policy::new(keys.asn.into_inner());
+        Ok(PolicyFile {
+            mode: keys.mode,
+            policy: Policy {
+                asn: usual.asn,
+                on_invalid: keys.rov.invalid.unwrap_or(usual.on_invalid),
+                on_aspa_invalid: keys.aspa.invalid.unwrap_or(usual.on_aspa_invalid),
+                marks_leaks: keys.aspa.invalid.is_some(),
+                on_held: keys.downgrades.held,
+                depth: keys.path_end.depth,
+                rovpp: keys.rovpp,
+                half_life: keys.damping.half_life.map_or(usual.half_life, |span| span.0),
+            },
+            tables,
+            downgrades: keys.downgrades,
+            state_dir: keys.state_dir.map(|state_dir| directory.join(state_dir)),
+            rtr_listen: keys.rtr.map(|rtr| listen(rtr.listen)).transpose()?,
+            http_listen: keys.http.map(|http| listen(http.listen)).transpose()?,
+            api: api.transpose()?,
+            log_format: keys.log.format,
+            webhook: webhook.transpose()?,
+            routers,
+            trust,
+            path,
+        })
+    }
+
+    /// Where the RTR server listens, if it does.
+    pub fn rtr_address(&self) -> Option<SocketAddr> {
+        let needed = self.routers.iter().any(|router| router.driver.0.needs_rtr());
+        self.rtr_listen.or(needed.then_some(([127, 0, 0, 1], 3323).into()))
+    }
+
+    pub fn router(&self, name: &str) -> Option<&RouterEntry> {
+        self.routers.iter().find(|router| router.name == name)
+    }
+
+    /// The router of that name or, with no name, all of them.
+    pub fn select_routers(&self, name: Option<&str>) -> Result<Vec<&RouterEntry>> {
+        let Some(name) = name else { return Ok(self.routers.iter().collect()) };
+        let names: Vec<_> = self.routers.iter().map(|router| &router.name).collect();
+        Ok(vec![
+            self.router(name).with_context(|| {
+                format!("{} has no router {name:?}: it has {names:?}", self.path.display())
+            })?,
+        ])
+    }
+}

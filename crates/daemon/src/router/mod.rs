@@ -1,0 +1,192 @@
+//! The task that looks after one router: it connects, reconnects, and cleans up at the end. It alone
+//! has the router's engine, and answers others' questions about it between its own steps.
+
+mod blind_spots;
+pub mod concerns;
+mod effects;
+mod follow_up;
+mod news;
+pub mod reconciler;
+mod session;
+
+use std::{
+    cell::RefCell,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow, bail};
+use futures_util::FutureExt;
+use routewarden_base::{alarms::AlarmKind, lock};
+use routewarden_core::Engine;
+use routewarden_driver::{About, RouterEntry, Speaker};
+use tokio::{
+    sync::{mpsc::Receiver, watch},
+    time::{Instant, sleep, timeout},
+};
+use tracing::Instrument;
+
+use self::session::Session;
+use crate::{
+    handle::{Question, RouterHandle, Snapshot},
+    shared::{Config, Shared},
+};
+
+const RECONNECT: Duration = Duration::from_millis(250);
+const LONGEST_RECONNECT: Duration = Duration::from_secs(2);
+/// After a stop, a call to the router may take this long. Then we clean up by a new connection.
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
+
+/// `None` until a connection has given the router's routes. It is never borrowed across an `await`.
+type OwnEngine = RefCell<Option<Engine>>;
+
+/// What outlives one connection.
+pub struct Router {
+    entry: RouterEntry,
+    shared: Arc<Shared>,
+    snapshot: watch::Sender<Snapshot>,
+    config: watch::Receiver<Arc<Config>>,
+    stop: watch::Receiver<bool>,
+    /// The router may hold something of ours.
+    touched: bool,
+    /// A connection has been logged since the last one that worked.
+    greeted: bool,
+    /// The last connection ended in a panic, so its overrides are not to be trusted.
+    panicked: bool,
+    /// No refresh starts before this.
+    next_refresh: Instant,
+}
+
+impl Router {
+    /// Enters the router's handle in `shared`.
+    pub fn new(
+        entry: RouterEntry,
+        shared: Arc<Shared>,
+        stop: watch::Receiver<bool>,
+        touched: bool,
+    ) -> (Self, Receiver<Question>) {
+        let (handle, questions) = RouterHandle::new();
+        let (snapshot, config, next_refresh) =
+            (handle.snapshot.clone(), shared.config.subscribe(), Instant::now());
+        lock(&shared.routers).insert(entry.name.clone(), handle);
+        (
+            Router {
+                entry,
+                shared,
+                snapshot,
+                config,
+                stop,
+                touched,
+                greeted: false,
+                panicked: false,
+                next_refresh,
+            },
+            questions,
+        )
+    }
+
+    /// Runs until told to stop. Returns whether the router is left with nothing of ours.
+    pub async fn run(mut self, mut questions: Receiver<Question>) -> bool {
+        let (engine, span) = (OwnEngine::default(), tracing::info_span!("router", name = self.entry.name));
+        let answer = async {
+            while let Some(question) = questions.recv().await {
+                // A question only reads, so its panic is the asker's loss alone.
+                if let Some(engine) = &*engine.borrow() {
+                    _ = catch_unwind(AssertUnwindSafe(|| question(engine)));
+                }
+            }
+            std::future::pending().await
+        };
+        // Questions come first, so one that was asked before a change of tables sees the routes as they were.
+        tokio::select! {
+            biased;
+            never = answer => never,
+            clean = self.keep_connected(&engine).instrument(span) => clean,
+        }
+    }
+
+    async fn keep_connected(&mut self, engine: &OwnEngine) -> bool {
+        let mut pause = RECONNECT;
+        loop {
+            let (started, mut stop) = (Instant::now(), self.stop.clone());
+            let stopping = *stop.borrow();
+            let outcome = AssertUnwindSafe(self.serve(engine)).catch_unwind().await;
+            self.panicked |= outcome.is_err();
+            let Err(error) =
+                outcome.unwrap_or_else(|_| Err(anyhow!("its task has panicked, and starts afresh")))
+            else {
+                return true;
+            };
+            engine.take();
+            self.snapshot.send_replace(Snapshot::default());
+            // An attached speaker drops our routes as its stream ends.
+            self.touched &= !self.entry.plugin.is_passive;
+            if stopping {
+                if self.touched {
+                    tracing::warn!(
+                        "cannot clean up: {error:#}; run `routewarden cleanup` when the router is back"
+                    );
+                }
+                return !self.touched;
+            }
+            self.alarm(AlarmKind::RouterDown, Some(format!("{error:#}")));
+            pause = if started.elapsed() > 10 * LONGEST_RECONNECT {
+                RECONNECT
+            } else {
+                LONGEST_RECONNECT.min(pause * 3 / 2)
+            };
+            _ = timeout(pause, stop.wait_for(|stop| *stop)).await;
+        }
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Speaker>> {
+        let connected = self.entry.connect().await;
+        // Without its routes we cannot tell when a discard has lost its cause.
+        if connected.is_err() && (self.touched || self.config.borrow().is_enforcing()) {
+            self.entry
+                .driver
+                .0
+                .abandon(&self.entry)
+                .await
+                .unwrap_or_else(|error| tracing::warn!("{error:#}"));
+        }
+        connected
+    }
+
+    async fn serve(&mut self, engine: &OwnEngine) -> Result<()> {
+        let (mut speaker, mut stop) = (self.connect().await?, self.stop.clone());
+        if !*stop.borrow() {
+            // A router that fails each time, for want of its hook perhaps, must not fill the log.
+            if !std::mem::replace(&mut self.greeted, true) {
+                self.greet(speaker.about());
+            }
+            self.snapshot.send_modify(|snapshot| snapshot.version = Some(speaker.about().version.clone()));
+            if std::mem::take(&mut self.panicked) && self.touched {
+                reconciler::withdraw_all(&mut *speaker).await?;
+            }
+            tokio::select! {
+                outcome = Session::run(self, &mut *speaker, engine) => outcome?,
+                () = stop.changed().then(|_| sleep(STOP_PATIENCE)) => bail!("it does not answer"),
+            }
+        }
+        if self.touched {
+            let removed = reconciler::clear(&mut *speaker).await?;
+            tracing::info!("removed {removed} overrides and emptied the guard");
+        }
+        speaker.close().await
+    }
+
+    fn greet(&self, about: &About) {
+        tracing::info!("connected to {} {}", self.entry.plugin.kind, about.version);
+        about.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let asn = self.config.borrow().file.policy.asn;
+        if about.asn != asn && about.member_asn != Some(asn) && self.entry.member_asn != Some(about.asn) {
+            tracing::warn!("the router is {}, and the policy file says {asn}", about.asn);
+        }
+    }
+
+    fn alarm(&self, kind: AlarmKind, message: Option<String>) {
+        self.shared.alarms.set(kind, &self.entry.name, message);
+    }
+}

@@ -1,0 +1,134 @@
+//! Keeps the router's guard, and the engine's settings, in step with the policy and with the hook.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use routewarden_base::{alarms::AlarmKind, text::some_of};
+use routewarden_core::{Allowed, Engine, GuardReach, Policy, Scope, Settings, Tables};
+use routewarden_driver::{Footing, Guard, Health};
+use tokio::time::Instant;
+
+use super::Session;
+use crate::router::reconciler::{self, Reconciler};
+
+/// Path-end records stay out of the guard for this long after the breaker has closed, so that no
+/// neighbour can have the router filter its table over and over.
+const UNGUARDED: Duration = Duration::from_secs(300);
+
+impl Session<'_> {
+    /// A policy may name a member AS. The origin of our own routes is the confederation all the same.
+    fn as_confederation(&self, policy: &Policy) -> Policy {
+        let about = self.speaker.about();
+        Policy {
+            asn: if about.member_asn == Some(policy.asn) { about.asn } else { policy.asn },
+            ..policy.clone()
+        }
+    }
+
+    pub(super) fn settings(&self) -> Settings {
+        let Footing { guard, allowed, .. } = self.footing;
+        let (guard, allowed) = match self.is_acting() {
+            true => (GuardReach { paths: guard.paths && self.unguarded_until.is_none(), ..guard }, allowed),
+            false => (GuardReach::NOTHING, Allowed::ALL),
+        };
+        let is_paused = self.config.controls.pause.as_ref().is_some_and(|pause| pause.all);
+        let scope = if is_paused { Scope::Nothing } else { allowed.scope.min(self.follow_up.scope()) };
+        Settings {
+            policy: self.as_confederation(&self.config.policy),
+            neighbors: self.neighbors().to_vec(),
+            guard,
+            multipath: self.speaker.about().multipath,
+            allowed: Allowed { scope, ..allowed },
+        }
+    }
+
+    pub(super) fn note_hook(&mut self, health: &Health) {
+        let fault = if let Health::HookMissing(fault) = health { Some(fault) } else { None };
+        self.hooked = fault.is_none();
+        self.note_footing();
+        let faults = fault.cloned().or_else(|| some_of(self.footing.gaps.iter()));
+        let message =
+            faults.filter(|_| self.config.is_enforcing()).map(|it| format!("{it}: see `routewarden setup`"));
+        self.router.alarm(AlarmKind::HookMissing, message);
+    }
+
+    fn note_footing(&mut self) {
+        let old = std::mem::replace(&mut self.footing, self.speaker.footing());
+        if let Some(cause) = self.footing.waiting.as_ref().filter(|_| old.waiting.is_none()) {
+            tracing::warn!("the new guard waits, as {cause}");
+        }
+        if old.revision != self.footing.revision {
+            self.engine.borrow_mut().iter_mut().for_each(|engine| self.follow_up.retry(engine, true));
+        }
+    }
+
+    /// Fills the guard or, in monitor mode, removes what enforcing left. Until tables have loaded,
+    /// an earlier run's guard is the best that there is, and it stays.
+    pub(super) async fn update_guard(&mut self) -> Result<()> {
+        if !self.config.is_enforcing() && self.router.touched {
+            reconciler::clear(self.speaker).await?;
+            (self.reconciler, self.router.touched) = (Reconciler::default(), false);
+            self.follow_up.forget_all();
+        }
+        if let Some(tables) = self.config.tables.clone().filter(|_| self.is_acting()) {
+            self.router.touched = true;
+            let guard = Guard {
+                policy: self.as_confederation(&self.config.file.policy),
+                neighbors: self.neighbors().to_vec(),
+                tables: match self.unguarded_until {
+                    Some(_) => Tables { path_end: Arc::default(), ..tables },
+                    None => tables,
+                },
+                rtr: self.config.rtr.clone(),
+            };
+            self.speaker.set_guard(Some(&guard)).await?;
+        }
+        self.note_footing();
+        Ok(())
+    }
+
+    /// A guard cannot spare one neighbour on every router, so path-end records leave it while the
+    /// breaker has tripped for any. Overrides then stop forged paths. Returns whether that has changed.
+    pub(super) fn follow_breaker(&mut self) -> bool {
+        let (was, now) = (self.unguarded_until.is_some(), Instant::now());
+        self.with_engine(Engine::trip_breaker);
+        match self.with_engine(|engine| engine.left_alone().any(|(_, counts)| counts.refuted > 0)) {
+            true => self.unguarded_until = Some(now + UNGUARDED),
+            false => drop(self.unguarded_until.take_if(|until| *until < now)),
+        }
+        was != self.unguarded_until.is_some()
+    }
+
+    pub(super) async fn reconfigure(&mut self) -> Result<()> {
+        let old = std::mem::replace(&mut self.config, self.router.config.borrow_and_update().clone());
+        self.configured_at = Instant::now();
+        if let Some(tables) = self.config.tables.clone() {
+            self.with_engine(|engine| engine.set_tables(tables));
+        }
+        self.with_engine(|engine| engine.set_table_sources(&self.config.table_sources));
+        self.follow_breaker();
+        self.update_guard().await?;
+        let first_guard = old.tables.is_none() || !old.is_enforcing();
+        if first_guard || old.file != self.config.file {
+            self.review_everything(first_guard);
+        }
+        self.follow_settings();
+        Ok(())
+    }
+
+    /// Follows a change of mode, policy or hook.
+    pub(super) fn review_everything(&mut self, guard_was_unknown: bool) {
+        let settings = self.settings();
+        if let Some(engine) = &mut *self.engine.borrow_mut() {
+            engine.set_settings(settings);
+            self.reconciler.review_all(engine);
+            self.stale
+                .extend(guard_was_unknown.then(|| engine.possibly_stale_sessions()).into_iter().flatten());
+        }
+    }
+
+    pub(super) fn follow_settings(&mut self) {
+        let settings = self.settings();
+        self.with_engine(|engine| engine.set_settings(settings));
+    }
+}

@@ -1,0 +1,282 @@
+//! One connection to a router: events go into the engine, and its decisions into the router.
+//!
+//! A start, a reconnection, a reload and a change of tables all take the same steps here.
+
+mod checks;
+mod guard;
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use routewarden_base::alarms::AlarmKind;
+use routewarden_core::{Asn, Engine, Event, Neighbor, Prefix, SessionId};
+use routewarden_driver::{Feed, Footing, Notice, Speaker};
+use tokio::time::{Instant, MissedTickBehavior};
+
+use crate::{
+    router::{
+        OwnEngine, Router,
+        blind_spots::BlindSpots,
+        follow_up::{FollowUp, Scene},
+        news::News,
+        reconciler::{BATCH, Reconciler},
+    },
+    shared::Config,
+};
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Failed overrides are tried again once in this many checks.
+const CHECKS_PER_RETRY: u64 = 3;
+/// The pauses after a part of an audit, and after its end.
+const AUDIT_STEP: Duration = Duration::from_millis(100);
+const AUDIT_ROUND: Duration = Duration::from_secs(3);
+
+pub struct Session<'a> {
+    router: &'a mut Router,
+    speaker: &'a mut dyn Speaker,
+    engine: &'a OwnEngine,
+    config: Arc<Config>,
+    configured_at: Instant,
+    checked_at: Instant,
+    hooked: bool,
+    footing: Footing,
+    follow_up: FollowUp,
+    blind_spots: BlindSpots,
+    /// The changes of routes so far, and the time until which the router may be behind with them.
+    work: (u64, Instant),
+    /// No path-end record is in the guard before this.
+    unguarded_until: Option<Instant>,
+    reconciler: Reconciler,
+    news: News,
+    /// Prefixes to ask the router about before anything more is applied.
+    rechecks: BTreeSet<Prefix>,
+    /// Prefixes at which a withdrawn copy no longer hides the router's own choice.
+    uncovered: BTreeSet<Prefix>,
+    /// Sessions that are owed a refresh.
+    stale: BTreeSet<SessionId>,
+    /// Neighbours that we have warned of.
+    unlisted: BTreeSet<Asn>,
+}
+
+impl<'a> Session<'a> {
+    /// Runs until the router is told to stop, or until the connection fails.
+    pub async fn run(
+        router: &'a mut Router,
+        speaker: &'a mut dyn Speaker,
+        engine: &'a OwnEngine,
+    ) -> Result<()> {
+        let mut stop = router.stop.clone();
+        let mut session = Session {
+            engine,
+            config: router.config.clone().borrow_and_update().clone(),
+            configured_at: Instant::now(),
+            checked_at: Instant::now(),
+            hooked: false,
+            footing: speaker.footing(),
+            follow_up: FollowUp::new(router.entry.kernel && !router.entry.plugin.is_passive)?,
+            blind_spots: BlindSpots::default(),
+            work: (0, Instant::now()),
+            unguarded_until: None,
+            router,
+            speaker,
+            reconciler: Reconciler::default(),
+            news: News::default(),
+            rechecks: BTreeSet::new(),
+            uncovered: BTreeSet::new(),
+            stale: BTreeSet::new(),
+            unlisted: BTreeSet::new(),
+        };
+        let mut feed = tokio::select! {
+            feed = session.start() => feed?,
+            _ = stop.changed() => return Ok(()),
+        };
+        let mut checks = tokio::time::interval(CHECK_INTERVAL);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut checked, mut next_audit) = (0, Instant::now() + AUDIT_ROUND);
+        loop {
+            session.reconcile().await?;
+            tokio::task::yield_now().await;
+            let next_look = session.follow_up.next_look();
+            tokio::select! {
+                biased;
+                _ = stop.changed() => return Ok(()),
+                _ = session.router.config.changed() => session.reconfigure().await?,
+                _ = checks.tick() => {
+                    checked += 1;
+                    if checked % CHECKS_PER_RETRY == 0 {
+                        session.reconciler.retry_failed();
+                    }
+                    session.check().await?;
+                    checks.reset();
+                }
+                () = tokio::time::sleep_until(next_audit), if session.speaker.about().drifts => {
+                    let pause = session.audit().await?;
+                    next_audit = Instant::now() + pause;
+                }
+                () = tokio::time::sleep_until(next_look.unwrap_or(next_audit)), if next_look.is_some() => {
+                    session.look().await?;
+                }
+                notice = feed.recv() => session.take_in(notice.context("the router's feed ended")?, &mut feed)?,
+                _ = std::future::ready(()), if session.reconciler.has_work() => {}
+            }
+        }
+    }
+
+    async fn start(&mut self) -> Result<Feed> {
+        let health = self.speaker.check().await?;
+        self.note_hook(&health);
+        // The breaker must have seen the routes before a path-end record can refuse any.
+        let has_records =
+            self.config.tables.as_ref().is_some_and(|tables| tables.path_end.records().len() > 0);
+        if !has_records {
+            self.update_guard().await?;
+        }
+        let mut engine = Engine::new(self.settings());
+        self.config.tables.clone().into_iter().for_each(|tables| engine.set_tables(tables));
+        engine.set_table_sources(&self.config.table_sources);
+        let mut sessions = Vec::new();
+        let feed = self
+            .speaker
+            .observe(&mut |event| {
+                if let Event::Session(_, session) = event {
+                    sessions.push(session);
+                }
+                engine.apply(event);
+            })
+            .await?;
+        sessions.iter().for_each(|session| self.warn_if_unlisted(session));
+        tracing::info!("the router has {} routes", engine.route_count());
+        self.engine.replace(Some(engine));
+        if has_records {
+            self.follow_breaker();
+            self.update_guard().await?;
+        }
+        self.review_everything(true);
+        if self.config.is_enforcing() {
+            // What is still wanted is adopted as it stands, and the rest is withdrawn.
+            self.router.touched = true;
+            self.reconciler.distrust(self.speaker.injected().await?);
+        }
+        self.router.alarm(AlarmKind::RouterDown, None);
+        self.router.greeted = false;
+        Ok(feed)
+    }
+
+    /// Whether overrides may be in the router.
+    fn is_acting(&self) -> bool {
+        self.config.is_enforcing() && self.hooked
+    }
+
+    fn neighbors(&self) -> &[Neighbor] {
+        &self.config.file.router(&self.router.entry.name).unwrap_or(&self.router.entry).neighbors
+    }
+
+    fn with_engine<T: Default>(&self, work: impl FnOnce(&mut Engine) -> T) -> T {
+        self.engine.borrow_mut().as_mut().map(work).unwrap_or_default()
+    }
+
+    fn scene(&mut self) -> (&mut FollowUp, Scene<'_>) {
+        let name = &self.router.entry.name;
+        let neighbors = &self.config.file.router(name).unwrap_or(&self.router.entry).neighbors;
+        let is_busy = self.work.1 > self.checked_at + CHECK_INTERVAL / 4;
+        (&mut self.follow_up, Scene { speaker: self.speaker, engine: self.engine, neighbors, is_busy })
+    }
+
+    async fn look(&mut self) -> Result<()> {
+        let scope = self.follow_up.scope();
+        let (follow_up, mut scene) = self.scene();
+        follow_up.look(&mut scene).await?;
+        if scope != self.follow_up.scope() {
+            self.follow_settings();
+        }
+        Ok(())
+    }
+
+    /// Applies a notice, and those that are waiting behind it.
+    fn take_in(&mut self, first: Notice, feed: &mut Feed) -> Result<()> {
+        let waiting = feed.len();
+        for notice in std::iter::once(first).chain(std::iter::from_fn(|| feed.try_recv().ok()).take(waiting))
+        {
+            match notice {
+                Notice::Events(events) => self.apply_events(events),
+                Notice::Recheck(prefixes) => self.rechecks.extend(prefixes),
+                Notice::Lost(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_events(&mut self, events: Vec<Event>) {
+        for event in &events {
+            if let Event::Session(_, session) = event {
+                self.warn_if_unlisted(session);
+            }
+        }
+        self.with_engine(|engine| events.into_iter().for_each(|event| engine.apply(event)));
+    }
+
+    fn warn_if_unlisted(&mut self, session: &routewarden_core::Session) {
+        let listed = Neighbor::of(self.neighbors(), session).is_some();
+        if !listed && !session.is_interior() && session.asn != Asn::ZERO && self.unlisted.insert(session.asn)
+        {
+            tracing::warn!("the neighbour {session} is not in the policy file, and counts as a peer");
+        }
+    }
+
+    /// Settles the engine, and applies one batch of its changes.
+    async fn reconcile(&mut self) -> Result<()> {
+        loop {
+            let unordered = self.with_engine(|engine| {
+                engine.settle();
+                engine.take_unordered()
+            });
+            self.rechecks.extend(unordered);
+            // In a flood there is always more to ask.
+            if *self.router.stop.borrow() {
+                return Ok(());
+            }
+            if self.rechecks.is_empty() {
+                break;
+            }
+            for batch in Vec::from_iter(std::mem::take(&mut self.rechecks)).chunks(BATCH) {
+                let inspection = self.speaker.inspect(batch).await?;
+                self.apply_events(inspection.events);
+                self.reconciler.distrust(inspection.drifted.into_iter().filter(|_| self.router.touched));
+            }
+        }
+        let acting = self.is_acting();
+        let changes = {
+            let engine = &mut *self.engine.borrow_mut();
+            let changed = engine.as_mut().map(Engine::take_changed).unwrap_or_default();
+            self.news.note(&changed);
+            self.reconciler.review(changed);
+            self.reconciler.plan(engine.as_ref().filter(|_| acting))
+        };
+        if !changes.is_empty() {
+            let (follow_up, mut scene) = self.scene();
+            follow_up.expect(&changes, &mut scene).await?;
+            let failures = self.speaker.apply(&changes).await?;
+            self.follow_up.forget_failed(&failures);
+            self.uncovered.extend(
+                changes
+                    .iter()
+                    .filter(|(prefix, new)| new.is_none() && self.reconciler.is_copy(*prefix))
+                    .map(|(prefix, _)| prefix),
+            );
+            self.reconciler.record(changes, failures);
+        }
+        let is_whole = acting && self.footing.gaps.is_empty();
+        let able = self.config.tables.is_some() && (is_whole || !self.config.is_enforcing());
+        let is_done = !self.reconciler.has_work();
+        self.router
+            .snapshot
+            .send_modify(|it| (it.ready, it.acting) = (able && (it.ready || is_done), acting));
+        let events = self
+            .engine
+            .borrow_mut()
+            .as_mut()
+            .map(|engine| self.news.take(&self.router.entry.name, engine, acting));
+        events.into_iter().flatten().for_each(|event| self.router.shared.alarms.events.emit(event));
+        Ok(())
+    }
+}

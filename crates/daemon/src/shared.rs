@@ -1,0 +1,96 @@
+//! What the supervisor publishes, and the routers' tasks and the API read.
+
+use std::{
+    collections::BTreeSet,
+    net::IpAddr,
+    sync::{Arc, Mutex},
+};
+
+use routewarden_base::{alarms::Alarms, lock};
+use routewarden_core::{Policy, Resource, Tables};
+use routewarden_tables::sources::SourceState;
+use routewarden_wire::rtr::Rtr;
+use tokio::sync::{mpsc, oneshot::Sender, watch};
+
+use crate::{
+    controls::{Controls, Pause},
+    downgrades::Book,
+    handle::Routers,
+    policy_file::{Mode, PolicyFile},
+};
+
+/// The policy and the tables in force.
+pub struct Config {
+    pub file: PolicyFile,
+    pub controls: Controls,
+    /// The file's, as the controls change it.
+    pub policy: Policy,
+    /// `None` until every table has loaded.
+    pub tables: Option<Tables>,
+    /// The addresses that the tables come from.
+    pub table_sources: BTreeSet<IpAddr>,
+    /// The RTR server, which already serves `tables`.
+    pub rtr: Option<Rtr>,
+}
+
+impl Config {
+    /// With no tables yet.
+    pub fn new(file: &PolicyFile, controls: &Controls) -> Config {
+        let (file, controls, policy) = (file.clone(), controls.clone(), controls.apply_to(&file.policy));
+        Config { file, controls, policy, tables: None, table_sources: BTreeSet::new(), rtr: None }
+    }
+
+    pub fn is_enforcing(&self) -> bool {
+        self.file.mode == Mode::Enforce
+    }
+}
+
+/// What the supervisor, the routers' tasks and the API all see.
+pub struct Shared {
+    pub config: watch::Sender<Arc<Config>>,
+    pub alarms: Alarms,
+    pub sources: Mutex<Vec<SourceState>>,
+    pub book: Mutex<Arc<Book>>,
+    pub routers: Mutex<Routers>,
+    pub orders: mpsc::Sender<Order>,
+}
+
+impl Shared {
+    pub fn is_ready(&self) -> bool {
+        let (loaded, expected) = {
+            let config = self.config.borrow();
+            (config.tables.is_some(), config.file.routers.len())
+        };
+        let routers = lock(&self.routers).clone();
+        let ready = routers.values().filter(|router| router.snapshot().ready).count();
+        loaded && ready == expected && routers.len() == expected
+    }
+}
+
+/// What the API can ask the supervisor to change.
+pub enum Order {
+    /// Lets through the removals that the brake holds back, and tells how many.
+    Confirm {
+        anchor: Option<String>,
+        reply: Sender<usize>,
+    },
+    /// Ends holds and their alarms, and tells how many of each.
+    Release {
+        resource: Resource,
+        reply: Sender<(usize, usize)>,
+    },
+    Reload {
+        reply: Sender<()>,
+    },
+    /// Starts or ends a pause, and tells whether there was one.
+    Pause {
+        pause: Option<Pause>,
+        reply: Sender<bool>,
+    },
+    /// Starts or ends an exemption, and tells whether there was one.
+    Exempt {
+        resource: Resource,
+        until: Option<i64>,
+        reply: Sender<bool>,
+    },
+}

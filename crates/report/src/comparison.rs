@@ -1,0 +1,132 @@
+//! A difference of VRPs together with real routes, put in order for people.
+
+use std::cmp::Reverse;
+
+use routewarden_base::text::some_of;
+use routewarden_core::{Asn, Diff, Downgrade, Family, Prefix, Range, Rov, Totals, Vrp, VrpTable};
+use serde::Serialize;
+
+/// A real route, and its verdicts before and after.
+#[derive(Clone, Copy, Serialize)]
+pub struct Route {
+    pub prefix: Prefix,
+    /// `None` if the path ends in an AS_SET.
+    pub origin: Option<Asn>,
+    pub from: Rov,
+    pub to: Rov,
+}
+
+impl Route {
+    pub const HEADER: [&str; 4] = ["Route", "Origin", "From", "To"];
+
+    pub fn change(&self) -> Option<Downgrade> {
+        Downgrade::between(self.from, self.to)
+    }
+
+    pub fn row(&self) -> [String; 4] {
+        let origin = self.origin.map_or_else(|| "an AS_SET".into(), |origin| origin.to_string());
+        [self.prefix.to_string(), origin, self.from.to_string(), self.to.to_string()]
+    }
+}
+
+pub struct Summary {
+    pub added: usize,
+    pub removed: usize,
+    /// In the order of [`Family::ALL`].
+    pub totals: [Totals; 2],
+}
+
+impl Summary {
+    pub const HEADER: [&str; 4] =
+        ["Family", "Valid to invalid", "Valid to not-found", "Newly covered addresses"];
+
+    pub fn of(diff: &Diff) -> Summary {
+        let totals = Family::ALL.map(|family| diff.totals(family));
+        Summary { added: diff.added.len(), removed: diff.removed.len(), totals }
+    }
+
+    pub fn row(&self, family: Family) -> [String; 4] {
+        let Totals { valid_to_invalid, valid_to_not_found, newly_covered_addresses } =
+            self.totals[family as usize];
+        let [a, b, c] =
+            [valid_to_invalid, valid_to_not_found, newly_covered_addresses].map(|count| count.to_string());
+        [family.to_string(), a, b, c]
+    }
+}
+
+pub struct Finding {
+    pub range: Range,
+    /// How many of the real routes it holds.
+    pub routes: usize,
+}
+
+impl Finding {
+    pub fn row(&self) -> [String; 8] {
+        let range = &self.range;
+        let verb = if range.origin.is_some() { "removed" } else { "added" };
+        [
+            range.change.to_string(),
+            range.prefix.to_string(),
+            range.lengths(),
+            range.origin.map_or_else(|| "others".into(), |origin| origin.to_string()),
+            format!("{verb} {}", range.cause),
+            range.covering.map(|vrp| vrp.to_string()).unwrap_or_default(),
+            some_of(range.except.iter()).unwrap_or_default(),
+            self.routes.to_string(),
+        ]
+    }
+}
+
+pub struct Comparison {
+    pub summary: Summary,
+    /// Worst first.
+    pub findings: Vec<Finding>,
+    pub added: Vec<Vrp>,
+    /// In the order of the input.
+    pub routes: Vec<Route>,
+}
+
+impl Comparison {
+    pub const HEADER: [&str; 8] =
+        ["Change", "Prefix", "Lengths", "Origin", "Cause", "Still covered by", "Except", "Routes"];
+
+    pub fn new(diff: Diff, new: &VrpTable, routes: Vec<Route>) -> Comparison {
+        let mut hit: Vec<&Route> = routes.iter().filter(|route| route.change().is_some()).collect();
+        hit.sort_by_key(|route| route.prefix);
+        let count = |range: &Range| {
+            let from = &hit[hit.partition_point(|route| route.prefix < range.prefix)..];
+            let under = from.iter().take_while(|route| range.prefix.contains(route.prefix));
+            under.filter(|route| range.holds(new, route.prefix, route.origin)).count()
+        };
+        let summary = Summary::of(&diff);
+        let mut findings: Vec<_> =
+            diff.ranges.into_iter().map(|range| Finding { routes: count(&range), range }).collect();
+        findings.sort_unstable_by_key(|Finding { range, routes }| {
+            let size = (range.prefix.family(), range.prefix.length());
+            (*routes == 0, range.change, Reverse(*routes), size, range.prefix, range.origin)
+        });
+        Comparison { summary, findings, added: diff.added, routes }
+    }
+
+    pub fn downgraded(&self) -> impl Iterator<Item = &Route> {
+        self.routes.iter().filter(|route| route.change().is_some())
+    }
+
+    pub fn worst_routes(&self) -> Vec<&Route> {
+        let mut routes: Vec<_> = self.downgraded().collect();
+        routes.sort_by_key(|route| (route.change(), route.prefix, route.origin));
+        routes
+    }
+
+    /// The prefixes to draw the worst downgrades under. Each shows the VRPs behind one, and as much beside.
+    pub fn roots(&self, most: usize) -> Vec<Prefix> {
+        let mut roots: Vec<Prefix> = Vec::new();
+        for Finding { range, .. } in &self.findings {
+            let top = range.covering.map_or(range.prefix, |vrp| vrp.prefix()).min(range.cause.prefix());
+            if roots.len() < most && !roots.iter().any(|root| root.contains(range.prefix)) {
+                roots.push(top.parent().unwrap_or(top));
+            }
+        }
+        roots
+    }
+}

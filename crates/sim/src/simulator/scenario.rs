@@ -1,0 +1,212 @@
+//! Scenario files: one JSON object a line, each a topology with its tables and announcements.
+
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, ensure};
+use routewarden_core::{
+    AsPath, Asn, AspaTable, Holes, OnInvalid, PathEndRecord, PathEndTable, Policy, Prefix, Relationship,
+    Reroute, Tables, Version, Vrp, VrpTable, keywords,
+};
+use routewarden_tables::input;
+use serde::{Deserialize, de::IgnoredAny};
+
+use super::{Defence, Fate, Graph, Network, Origin, Reach, Setup};
+
+/// The most routing table entries, over all ASes, that a scenario may need.
+const MOST_ENTRIES: usize = 100_000_000;
+
+keywords! {
+    /// What an AS has adopted. Each includes ROV.
+    enum Adoption {
+        Rov = "rov",
+        PathEnd = "path-end",
+        Aspa = "aspa",
+        V1 = "rovpp-v1",
+        V1Lite = "rovpp-v1-lite",
+        V2 = "rovpp-v2",
+        V2Lite = "rovpp-v2-lite",
+        V2a = "rovpp-v2a",
+        V3 = "rovpp-v3",
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scenario {
+    pub name: String,
+    #[serde(default)]
+    provider_customer: Vec<(Asn, Asn)>,
+    #[serde(default)]
+    peers: Vec<(Asn, Asn)>,
+    as_relationships: Option<PathBuf>,
+    #[serde(default)]
+    policies: BTreeMap<Asn, Adoption>,
+    #[serde(default)]
+    rovpp: Settings,
+    #[serde(default)]
+    roas: Vec<Roa>,
+    #[serde(default)]
+    path_end: Vec<PathEndRecord>,
+    #[serde(default)]
+    aspa: Vec<ProviderSet>,
+    announcements: Vec<Announcement>,
+    victim: Asn,
+    attacker: Asn,
+    probe: IpAddr,
+    #[serde(default, rename = "attack")]
+    _attack: IgnoredAny,
+    #[serde(default, rename = "expected")]
+    _expected: IgnoredAny,
+}
+
+/// Departures from the settings of the ROV++ paper.
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Settings {
+    reroute: Option<Reroute>,
+    holes: Option<Holes>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Roa {
+    prefix: Prefix,
+    max_length: Option<u32>,
+    asn: Asn,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ProviderSet {
+    customer: Asn,
+    providers: Vec<Asn>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Announcement {
+    from: Asn,
+    prefix: Prefix,
+    /// Begins with `from`.
+    as_path: Vec<Asn>,
+}
+
+/// The graph of the last scenario, and the file that it came from. A large one takes longer to read than to run.
+#[derive(Default)]
+pub struct LastGraph(Option<(Option<PathBuf>, Graph)>);
+
+/// Reads every scenario of a file, each with its place in the file.
+pub fn read(path: &Path) -> Result<Vec<(String, Scenario)>> {
+    let text = input::read_text(path)?;
+    ensure!(!text.trim().is_empty(), "{}: the file has no scenario", path.display());
+    let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty());
+    lines
+        .map(|(number, line)| {
+            Ok((format!("{}, line {number}", path.display()), input::parse_json(path, line, number)?))
+        })
+        .collect()
+}
+
+impl Scenario {
+    /// `directory` is that of the scenario's file.
+    pub fn graph<'g>(&self, directory: &Path, last: &'g mut LastGraph) -> Result<&'g Graph> {
+        let file = self.as_relationships.as_ref().map(|file| directory.join(file));
+        ensure!(
+            file.is_none() || (self.provider_customer.is_empty() && self.peers.is_empty()),
+            "`as_relationships` takes the place of `provider_customer` and `peers`: give one or the other"
+        );
+        let graph = match (last.0.take(), &file) {
+            (Some((known, graph)), Some(_)) if known == file => graph,
+            (_, Some(file)) => Graph::read(file)?,
+            (_, None) => self.listed_graph()?,
+        };
+        Ok(&last.0.insert((file, graph)).1)
+    }
+
+    pub fn listed_graph(&self) -> Result<Graph> {
+        let transit = self.provider_customer.iter().map(|link| (link.0, link.1, Relationship::Customer));
+        Graph::new(
+            transit.chain(self.peers.iter().map(|link| (link.0, link.1, Relationship::Peer))).collect(),
+        )
+    }
+
+    /// The fate of each node's packet, or `None` if the routes never settle.
+    pub fn run(&self, graph: &Graph) -> Result<Option<Vec<Fate>>> {
+        let mut adopted = vec![None; graph.nodes().len()];
+        for (node, adoption) in
+            self.policies.iter().filter_map(|(asn, adoption)| Some((graph.find(*asn)?, adoption)))
+        {
+            adopted[node as usize] = Some(*adoption as u8);
+        }
+        let (origins, defences) = (self.origins(graph)?, self.defences()?);
+        let setup = Setup {
+            graph,
+            origins: &origins,
+            defences: &defences,
+            adopted: &adopted,
+            leaker: None,
+            probe: self.probe,
+        };
+        Ok(Network::converge(&setup)
+            .map(|network| network.fates(graph.find(self.victim), graph.find(self.attacker))))
+    }
+
+    fn origins(&self, graph: &Graph) -> Result<Vec<Origin>> {
+        let (count, ases) = (self.announcements.len(), graph.nodes().len());
+        ensure!(count * ases <= MOST_ENTRIES, "{count} announcements are too many for {ases} ASes");
+        let origin = |Announcement { from, prefix, as_path }: &Announcement| {
+            let node = graph
+                .find(*from)
+                .with_context(|| format!("\"{from}\" announces {prefix}, but has no link"))?;
+            ensure!(
+                as_path.first() == Some(from),
+                "the path of {prefix} must begin with its sender, \"{from}\""
+            );
+            let path = AsPath::sequence(as_path[1..].iter().copied());
+            Ok(Origin { node, prefix: *prefix, path, reach: Reach::Everyone })
+        };
+        self.announcements.iter().map(origin).collect()
+    }
+
+    /// One for each kind of adoption. Only an adopter of path-end validation or of ASPA uses those records.
+    fn defences(&self) -> Result<Vec<Defence>> {
+        let vrp =
+            |roa: &Roa| Vrp::new(roa.prefix, roa.max_length.unwrap_or(roa.prefix.length().into()), roa.asn);
+        let vrps: Arc<VrpTable> =
+            Arc::new(self.roas.iter().map(vrp).collect::<Result<_, _>>().context("roas")?);
+        let records = Arc::new(PathEndTable::new(self.path_end.iter().cloned())?);
+        let aspas: Arc<AspaTable> =
+            Arc::new(self.aspa.iter().map(|set| (set.customer, set.providers.iter().copied())).collect());
+        let defence = |&adoption| Defence {
+            policy: self.policy(adoption),
+            tables: Tables {
+                vrps: vrps.clone(),
+                path_end: if adoption == Adoption::PathEnd { records.clone() } else { Arc::default() },
+                aspas: if adoption == Adoption::Aspa { aspas.clone() } else { Arc::default() },
+                ..Tables::default()
+            },
+        };
+        Ok(Adoption::ALL.iter().map(defence).collect())
+    }
+
+    fn policy(&self, adoption: Adoption) -> Policy {
+        let mut policy = Policy { on_aspa_invalid: OnInvalid::Reject, ..Policy::new(Asn::ZERO) };
+        policy.rovpp.version = match adoption {
+            Adoption::Rov | Adoption::PathEnd | Adoption::Aspa => Version::Off,
+            Adoption::V1 | Adoption::V1Lite => Version::V1,
+            Adoption::V2 | Adoption::V2Lite => Version::V2,
+            Adoption::V2a => Version::V2a,
+            Adoption::V3 => Version::V3,
+        };
+        let lite = matches!(adoption, Adoption::V1Lite | Adoption::V2Lite);
+        policy.rovpp.reroute =
+            if lite { Reroute::None } else { self.rovpp.reroute.unwrap_or(Reroute::Cover) };
+        policy.rovpp.holes = self.rovpp.holes.unwrap_or(Holes::All);
+        policy
+    }
+}

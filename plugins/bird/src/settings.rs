@@ -1,0 +1,35 @@
+//! The keys of a `[[router]]` that are BIRD's own.
+
+use std::net::{IpAddr, SocketAddr};
+
+use routewarden_driver::{Inject, SESSION_SOURCE};
+use serde::Deserialize;
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    pub inject: Option<Inject>,
+    /// Where BIRD listens for the session that carries our overrides.
+    pub session: SocketAddr,
+    pub session_source: IpAddr,
+    /// Have the guard log what it refuses, since BIRD 2 tells of it sooner that way.
+    pub log_refused: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Settings {
+            inject: None,
+            session: ([127, 0, 0, 1], 1790).into(),
+            session_source: SESSION_SOURCE,
+            log_refused: false,
+        }
+    }
+}
+
+impl Settings {
+    /// Where BIRD listens for the session that shows us its routes.
+    pub fn watch(&self) -> SocketAddr {
+        SocketAddr::new(self.session.ip(), self.session.port().wrapping_add(1))
+    }
+}

@@ -1,0 +1,86 @@
+//! A kind of router, and one router of that kind as the policy file sets it up.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use async_trait::async_trait;
+use routewarden_base::{
+    document::Section,
+    dynamic::{Comparable, Dynamic},
+};
+use routewarden_core::Asn;
+
+use crate::{RouterSettings, Speaker};
+
+/// A kind of router.
+#[derive(Debug)]
+pub struct Plugin {
+    /// The value of `kind` in the policy file.
+    pub kind: &'static str,
+    /// The keys of a `[[router]]` that are its own, and what reads and tests them.
+    pub keys: &'static [&'static str],
+    pub configure: fn(&RouterSettings, &Section) -> Result<Arc<dyn Driver>>,
+    /// What the operator does with the hook, and checks when the router cannot be reached.
+    pub hook_advice: &'static str,
+    pub access_advice: &'static str,
+    /// The first numbers of the oldest version that works.
+    pub oldest_version: &'static [u32],
+    /// It is the router that connects to us, so only a running sidecar can reach it.
+    pub is_passive: bool,
+    /// The router survives a VRP for 0.0.0.0/0 or ::/0.
+    pub takes_default_vrps: bool,
+}
+
+impl PartialEq for Plugin {
+    fn eq(&self, other: &Self) -> bool {
+        self.kind == other.kind
+    }
+}
+
+impl Eq for Plugin {}
+
+/// A plugin's own settings for one router.
+#[async_trait]
+pub trait Driver: Comparable {
+    /// Whether the guard takes its VRPs from our RTR server.
+    fn needs_rtr(&self) -> bool;
+
+    /// The configuration that the operator pastes into the router's own.
+    fn hook(&self, router: &RouterSettings, asn: Asn) -> Result<String>;
+
+    /// Opens a connection, and changes nothing.
+    async fn connect(&self, router: &RouterSettings) -> Result<Box<dyn Speaker>>;
+
+    /// Removes whatever would go on acting while the router cannot be reached.
+    async fn abandon(&self, _router: &RouterSettings) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// A `[[router]]` entry of the policy file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RouterEntry {
+    pub settings: RouterSettings,
+    pub plugin: &'static Plugin,
+    pub driver: Dynamic<dyn Driver>,
+}
+
+impl RouterEntry {
+    pub async fn connect(&self) -> Result<Box<dyn Speaker>> {
+        self.driver.0.connect(&self.settings).await
+    }
+
+    /// Whether a connection made for this entry also serves `other`.
+    pub fn connects_like(&self, other: &RouterEntry) -> bool {
+        let same = RouterSettings { neighbors: self.neighbors.clone(), ..other.settings.clone() };
+        self.settings == same && self.driver == other.driver
+    }
+}
+
+impl std::ops::Deref for RouterEntry {
+    type Target = RouterSettings;
+
+    fn deref(&self) -> &RouterSettings {
+        &self.settings
+    }
+}

@@ -1,0 +1,577 @@
+//! One connection to bgpd, as a [`Speaker`].
+
+mod routes;
+
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, SocketAddr, UdpSocket},
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use async_trait::async_trait;
+use routewarden_core::{
+    Allowed, Asn, Audience, COMMUNITY_ADMINISTRATOR, Event, Family, Forwarding, GuardReach, NeighborKey,
+    OnInvalid, Policy, Prefix, RouteKey, Scope, Session, SessionId, Version, View,
+};
+use routewarden_driver::{
+    About, Change, Configured, Count, Failure, Feed, Footing, Guard, Health, Inspection, Limit, NO_COPIES,
+    Notice, Refresh, Refused, RouterSettings, Speaker, Standing,
+    kernel::{self, Kernel},
+    opposite_of_role,
+    peering::{Injector, Peering, Routes},
+    spawn_reader,
+};
+use routewarden_wire::{
+    bgp::Checks,
+    bmp::{self, Quirks, Station},
+};
+use tokio::{sync::mpsc::Sender, task::JoinSet, time::timeout};
+
+use self::routes::LOCAL_PREF_LIST;
+use crate::{
+    config::Config,
+    exports::Export,
+    feed::{self, SharedFeed},
+    guard::{self, Dialect},
+    limits,
+    links::StandIns,
+    looks::Looks,
+    mirror,
+    neighbors::{self, Neighbor},
+    paths,
+    rpki::{self, Rpki},
+    settings::Settings,
+    vty::{self, Refusal, Vty},
+};
+
+/// bgpd dials the station at least once a second.
+const BMP_PATIENCE: Duration = Duration::from_secs(5);
+/// A dump that pauses for this long has failed.
+const DUMP_PATIENCE: Duration = Duration::from_secs(120);
+const NUDGE: Duration = Duration::from_millis(100);
+/// bgpd filters routes again five seconds after a route-map has changed.
+const ROUTE_MAP_DELAY: Duration = Duration::from_secs(7);
+
+struct Installed {
+    name: String,
+    origins: bool,
+    dialect: Dialect,
+}
+
+pub struct Connection {
+    socket: PathBuf,
+    settings: Settings,
+    /// The policy's neighbours, until there is a guard.
+    entries: Vec<routewarden_core::Neighbor>,
+    vty: Vty,
+    about: About,
+    config: Config,
+    neighbors: Vec<Neighbor>,
+    /// The guard that was last asked for, and the one that bgpd has from us.
+    guard: Option<Guard>,
+    installed: Option<Installed>,
+    /// The name of a guard that bgpd would not take.
+    refused: Option<Refused<String>>,
+    rpki: Rpki,
+    feed: SharedFeed,
+    looks: Looks,
+    /// The routes that bgpd counts as accepted, although their next hops do not resolve.
+    unresolved: BTreeSet<(Prefix, SessionId)>,
+    stand_ins: StandIns,
+    notices: Option<Sender<Notice>>,
+    injector: Injector,
+    kernel: Option<Kernel>,
+    tasks: JoinSet<()>,
+}
+
+impl Connection {
+    pub async fn open(router: &RouterSettings, settings: &Settings) -> Result<Self> {
+        let socket = router.socket(vty::DEFAULT_SOCKET)?;
+        let mut vty = Vty::connect(socket).await?;
+        let version = vty.text("show version").await?.split(' ').nth(1).unwrap_or_default().into();
+        let config = Config::parse(&vty.text("show running-config").await?);
+        let asn = config.asn.context("bgpd has no `router bgp` yet")?;
+        let neighbors = neighbors::list(&mut vty, settings.session_source).await?;
+        let about = About {
+            version,
+            asn: config.confederation().unwrap_or(asn),
+            member_asn: config.confederation().map(|_| asn),
+            members: config.members().collect(),
+            // Without this, the paths that share the load come from one neighbour.
+            multipath: config.router_lines("bgp bestpath as-path multipath-relax").next().is_some(),
+            refreshes_itself: false,
+            drifts: false,
+            warnings: config.warnings(&neighbors),
+        };
+        Ok(Connection {
+            socket: socket.into(),
+            settings: settings.clone(),
+            entries: router.neighbors.clone(),
+            vty,
+            feed: SharedFeed::new(settings.session_source, mirror::is_safe(&about.version)),
+            about,
+            config,
+            neighbors,
+            guard: None,
+            installed: None,
+            refused: None,
+            rpki: Rpki::default(),
+            looks: Looks::default(),
+            unresolved: BTreeSet::new(),
+            stand_ins: StandIns::default(),
+            notices: None,
+            injector: Injector::default(),
+            kernel: router.kernel.then(Kernel::open).transpose()?,
+            tasks: JoinSet::new(),
+        })
+    }
+
+    async fn read_config(&mut self) -> Result<()> {
+        self.config = Config::parse(&self.vty.text("show running-config").await?);
+        self.neighbors = neighbors::list(&mut self.vty, self.settings.session_source).await?;
+        Ok(())
+    }
+
+    /// The export maps that neighbours call, and those neighbours that call the wrong one.
+    fn exports(&self) -> (Vec<Export>, Vec<String>) {
+        let entries = self.guard.as_ref().map_or(&self.entries, |guard| &guard.neighbors);
+        let own = [self.config.asn.unwrap_or(self.about.asn), self.about.asn];
+        Export::called(&self.config, &self.neighbors, own, entries)
+    }
+
+    /// The edits that the export maps need, while there is a guard.
+    fn export_edits(&self) -> Vec<String> {
+        let exports = self.exports().0.into_iter().filter(|_| self.guard.is_some());
+        exports.flat_map(|export| export.edits(&self.config)).collect()
+    }
+
+    /// Why no route of ours may be heard of, if so.
+    fn ways_round(&self) -> Vec<String> {
+        [self.config.export_gaps(&self.neighbors), self.exports().1].concat()
+    }
+
+    fn has_links(&self) -> bool {
+        self.neighbors.iter().any(|neighbor| {
+            let session = neighbor.session(&self.config);
+            !session.is_interior() && (session.link().is_some() || session.address.is_unspecified())
+        })
+    }
+
+    /// bgpd refuses a session to 127.0.0.1, so it takes another address of this host. The router id
+    /// comes first, as it is usually on the loopback interface, where the hook puts an IPv6 address.
+    fn session_address(&self) -> Result<SocketAddr> {
+        let known = self
+            .config
+            .router_lines("bgp router-id ")
+            .chain(self.neighbors.iter().filter_map(|neighbor| neighbor.host_local.as_deref()));
+        let usable = |address: &IpAddr| {
+            address.is_ipv4()
+                && !address.is_loopback()
+                && !address.is_unspecified()
+                && UdpSocket::bind((*address, 0)).is_ok()
+        };
+        let found =
+            known.filter_map(|text| text.parse().ok()).find(usable).map(|address| (address, 179).into());
+        self.settings.session.or(found).context("bgpd's router id is no address of this host: set `session` to an IPv4 address that is, with bgpd's port")
+    }
+
+    /// Opens the session, once the hook is there. Monitoring needs it too, for the router's own routes.
+    async fn open_session(
+        &mut self,
+        feed: &Sender<Notice>,
+        sink: &mut (dyn FnMut(Event) + Send),
+    ) -> Result<()> {
+        let peering = Peering {
+            router: self.session_address()?,
+            source: self.settings.session_source,
+            // By eBGP, a copy is exported like its source. bgpd would neither change the next
+            // hop of a reflected route nor take our tags off it.
+            asn: Asn(COMMUNITY_ADMINISTRATOR),
+            password: self.config.password(&self.settings)?,
+        };
+        let mut updates = self.injector.open(&peering).await?;
+        // With graceful restart off, not every version ends its table with a marker.
+        let mut awaited: BTreeSet<Family> = self.injector.session()?.families().collect();
+        while !awaited.is_empty()
+            && let Ok(batch) = timeout(Duration::from_millis(1500), updates.recv()).await
+        {
+            let batch = batch.context("the BGP session ended")??;
+            batch
+                .iter()
+                .filter_map(|update| update.end_of_rib)
+                .for_each(|family| _ = awaited.remove(&family));
+            feed::own_routes(&batch).into_iter().for_each(&mut *sink);
+        }
+        let events = feed.clone();
+        spawn_reader(&mut self.tasks, feed, async move {
+            while let Some(batch) = updates.recv().await {
+                events.send(Notice::Events(feed::own_routes(&batch?))).await?;
+            }
+            Ok(())
+        });
+        Ok(())
+    }
+
+    /// Reads BMP's first table. Its end is marked for each family of some session, and ours has both.
+    async fn read_dump(
+        &mut self,
+        bmp: &mut bmp::Connection,
+        sink: &mut (dyn FnMut(Event) + Send),
+    ) -> Result<()> {
+        let session = self.injector.session()?;
+        let (families, nudge, mut last_report) =
+            (BTreeSet::from_iter(session.families()), session.nudger(), Instant::now());
+        while !self.feed.lock().dumped.is_superset(&families) {
+            match timeout(NUDGE, bmp.next()).await {
+                Ok(reports) => {
+                    self.feed.lock().read(reports?)?.into_iter().for_each(&mut *sink);
+                    last_report = Instant::now();
+                }
+                Err(_) => nudge(),
+            }
+            ensure!(last_report.elapsed() < DUMP_PATIENCE, "bgpd does not end its BMP dump of {families:?}");
+        }
+        Ok(())
+    }
+
+    fn introduce_neighbors(&self) -> Vec<Event> {
+        self.feed.lock().sessions.introduce(&self.config, &self.neighbors)
+    }
+
+    async fn remove_guard(&mut self) -> Result<Result<(), Refusal>> {
+        let added = self
+            .config
+            .entries("rw-from-sidecar")
+            .iter()
+            .filter(|entry| entry.lines.iter().any(|line| line.contains(LOCAL_PREF_LIST)));
+        let mut lines: Vec<_> =
+            added.map(|entry| format!("no route-map rw-from-sidecar permit {}", entry.sequence)).collect();
+        lines.extend(
+            self.config
+                .lists
+                .keys()
+                .filter(|list| list.starts_with(LOCAL_PREF_LIST))
+                .map(|list| format!("no bgp large-community-list standard {list}")),
+        );
+        let removed =
+            guard::install(&mut self.vty, &self.config, None).await?.and(self.vty.configure(&lines).await?);
+        Ok(removed
+            .and(Rpki::connect(&mut self.vty, &self.config, &self.about.version, None).await?.map(drop)))
+    }
+
+    async fn install_guard(
+        &mut self,
+        guard: &Guard,
+        compiled: &guard::Compiled,
+    ) -> Result<Result<(), Refusal>> {
+        let rejecting = compiled.origins;
+        let cache = rejecting
+            .then(|| guard.rtr.as_ref().context("the RTR server is not running"))
+            .transpose()?
+            .map(|rtr| rtr.address());
+        let export_edits = self.export_edits();
+        let outcome = match self
+            .vty
+            .configure(&export_edits)
+            .await?
+            .and(Rpki::connect(&mut self.vty, &self.config, &self.about.version, cache).await?)
+        {
+            Ok(newly_connected) => {
+                if newly_connected {
+                    self.rpki = Rpki::default();
+                    self.rpki.expect(guard.tables.guard_vrps());
+                    anyhow::ensure!(
+                        self.rpki.wait(&mut self.vty).await?,
+                        "bgpd does not fetch the VRPs from our RTR server"
+                    );
+                }
+                if let Some(server) =
+                    guard.rtr.as_ref().filter(|_| rejecting && !newly_connected && self.installed.is_none())
+                {
+                    Rpki::wait_for_return(server).await;
+                    self.rpki.wait(&mut self.vty).await?;
+                }
+                if guard::in_force(&self.config) != Some(&compiled.name) {
+                    let mut feed = self.feed.lock();
+                    let all = feed.sessions.all();
+                    feed.soft_in.expect(ROUTE_MAP_DELAY, all);
+                }
+                guard::install(&mut self.vty, &self.config, Some(compiled)).await?
+            }
+            Err(refusal) => Err(refusal),
+        };
+        Ok(outcome)
+    }
+}
+
+#[async_trait]
+impl Speaker for Connection {
+    fn about(&self) -> &About {
+        &self.about
+    }
+
+    fn configured(&self) -> Vec<Configured> {
+        let all = self.neighbors.iter().map(|neighbor| (neighbor, neighbor.session(&self.config)));
+        let external = all.filter(|(_, session)| !session.is_interior());
+        external.map(|(it, session)| Configured::new(&session, opposite_of_role(&it.local_role))).collect()
+    }
+
+    fn lacks(&self) -> Option<Limit> {
+        (self.kernel.is_some() && self.has_links() && !kernel::may_change_routes()).then(|| {
+            Limit::failure(
+                "CAP_NET_ADMIN, to take a detour by a link-local neighbour",
+                "run it by its systemd unit, which grants that",
+            )
+        })
+    }
+
+    async fn check(&mut self) -> Result<Health> {
+        self.read_config().await?;
+        if self.notices.is_some() && mirror::is_safe(&self.about.version) {
+            anyhow::ensure!(mirror::is_on(&self.config) == Some(true), "`bmp mirror` has been turned off");
+        }
+        // With no room in the feed, which only the caller empties, the next check will do.
+        if let Some(place) = self.notices.as_ref().and_then(|notices| notices.try_reserve().ok()) {
+            place.send(Notice::Events(self.introduce_neighbors()));
+        }
+        if let Err(fault) = self.config.verify(&self.settings) {
+            return Ok(Health::HookMissing(format!("{fault:#}")));
+        }
+        let lost = self.installed.as_ref().is_some_and(|installed| {
+            guard::in_force(&self.config) != Some(&installed.name)
+                || (installed.origins && rpki::cache_line(&self.config).is_none())
+                || installed.dialect != Dialect::of(&self.config)
+        });
+        Ok(match &self.refused {
+            Some(refused) => refused.health(),
+            None if lost => Health::GuardLost,
+            None if !self.export_edits().is_empty() => Health::NeighborsChanged,
+            None => Health::Good,
+        })
+    }
+
+    fn footing(&self) -> Footing {
+        let origins = self.installed.as_ref().is_some_and(|installed| installed.origins);
+        Footing {
+            guard: GuardReach { lengths: origins, origins, paths: self.installed.is_some() },
+            allowed: Allowed {
+                scope: if self.ways_round().is_empty() { Scope::Announcements } else { Scope::Silent },
+                marking: self.config.warnings(&self.neighbors).is_empty(),
+                link_local: self.kernel.is_some(),
+            },
+            gaps: [self.config.import_gaps(&self.neighbors), self.config.export_gaps(&self.neighbors)]
+                .concat(),
+            waiting: None,
+            revision: self.config.revision(),
+        }
+    }
+
+    async fn limits(&mut self, policy: &Policy) -> Result<Vec<Limit>> {
+        let rejects = policy.on_invalid == OnInvalid::Reject;
+        let mut limits =
+            limits::of_configuration(&self.config, &self.neighbors, &self.about.version, rejects);
+        limits.extend(self.ways_round().into_iter().map(|misfit| Limit {
+            fails: policy.rovpp.version >= Version::V2 || rpki::is_theirs(&self.config),
+            ..Limit::warning(
+                format!("{misfit}, so {NO_COPIES}"),
+                "begin its outbound route-map with that call",
+            )
+        }));
+        if self.kernel.is_none() && self.has_links() {
+            let what = "with `kernel = false` there is no detour by a link-local neighbour";
+            limits.push(Limit::failure(what, "run a sidecar on the router's own host"));
+        }
+        limits.extend(limits::leaked_statics(&mut self.vty, &self.socket).await?);
+        Ok(limits)
+    }
+
+    async fn counts(&mut self) -> Result<Option<Vec<Count>>> {
+        let (feed, mut counts) = (self.feed.lock(), std::collections::BTreeMap::new());
+        for neighbor in self.neighbors.iter().filter(|neighbor| neighbor.is_established()) {
+            let id = feed.sessions.named(&neighbor.name);
+            let counted: usize = neighbor.unicast().map(|(_, family)| family.accepted_prefix_counter).sum();
+            let accepted =
+                counted.saturating_sub(self.unresolved.iter().filter(|it| Some(it.1) == id).count());
+            // Neighbours that BMP cannot tell apart count once.
+            counts
+                .insert(id, Count { session: neighbor.session(&self.config), sent: 0, accepted, refused: 0 });
+        }
+        Ok((!feed.soft_in.is_under_way()).then(|| counts.into_values().collect()))
+    }
+
+    async fn standing(&mut self, prefix: Prefix, _: bool) -> Result<Option<Standing>> {
+        if self.feed.lock().soft_in.is_under_way() {
+            return Ok(None);
+        }
+        let (place, hearers) = paths::standing(&mut self.vty, prefix, self.settings.session_source).await?;
+        let up = self.neighbors.iter().filter(|neighbor| neighbor.is_established());
+        let neighbors = up.map(|it| (it.session(&self.config), hearers.contains(&it.name))).collect();
+        Ok(Some(Standing { neighbors, lags: true, ..Standing::new(place) }))
+    }
+
+    async fn observe(&mut self, sink: &mut (dyn FnMut(Event) + Send)) -> Result<Feed> {
+        let (sender, feed) = routewarden_driver::feed();
+        if let Some(kernel) = &mut self.kernel {
+            sink(kernel.watch_underlay(sender.clone()).await?);
+        }
+        self.config.password(&self.settings)?;
+        self.open_session(&sender, sink).await?;
+        mirror::set(&mut self.vty, &self.config, mirror::is_safe(&self.about.version)).await?;
+        let address = self.settings.bmp;
+        let router = self.settings.session.filter(|_| !address.ip().is_loopback()).unwrap_or(address).ip();
+        let station = Station::bind(address, router).await?;
+        let (users, quirks) =
+            ([0, self.vty.owner], Quirks { no_path_ids: true, checks: Checks::AllButNextHop });
+        let accepted = timeout(BMP_PATIENCE, station.accept(&users, quirks)).await;
+        let mut bmp =
+            accepted.context("bgpd does not connect to our BMP station: does it run with `-M bmp`?")??;
+        self.read_config().await?;
+        self.introduce_neighbors().into_iter().for_each(&mut *sink);
+        self.read_dump(&mut bmp, sink).await?;
+        let nudge = self.injector.session()?.nudger();
+        spawn_reader(&mut self.tasks, &sender, feed::forward(bmp, self.feed.clone(), nudge, sender.clone()));
+        let vty = Vty::connect(&self.socket).await?;
+        spawn_reader(&mut self.tasks, &sender, feed::repair(self.feed.clone(), vty));
+        if !mirror::is_safe(&self.about.version) {
+            let vty = Vty::connect(&self.socket).await?;
+            spawn_reader(&mut self.tasks, &sender, mirror::poll(self.feed.clone(), vty, sender.clone()));
+        }
+        self.notices = Some(sender);
+        Ok(feed)
+    }
+
+    async fn set_guard(&mut self, guard: Option<&Guard>) -> Result<()> {
+        self.guard = guard.cloned();
+        self.read_config().await?;
+        let Some(guard) = guard else {
+            (self.installed, self.refused) = (None, None);
+            return self.remove_guard().await?.map_err(|refusal| anyhow!(refusal));
+        };
+        self.rpki.expect(guard.tables.guard_vrps());
+        let dialect = Dialect::of(&self.config);
+        let compiled = guard::compile(guard, &dialect);
+        if self.refused.as_ref().is_none_or(|refused| !refused.holds_back(&compiled.name)) {
+            match self.install_guard(guard, &compiled).await? {
+                Ok(()) => {
+                    let installed = Installed { name: compiled.name, origins: compiled.origins, dialect };
+                    (self.installed, self.refused) = (Some(installed), None)
+                }
+                Err(refusal) => self.refused = Some(Refused::new(compiled.name, refusal)),
+            }
+        }
+        Ok(())
+    }
+
+    async fn close(&mut self) -> Result<()> {
+        self.read_config().await?;
+        if let Some(kernel) = self.kernel.as_ref().filter(|_| self.has_links()) {
+            StandIns::remove_all(kernel).await?;
+        }
+        mirror::set(&mut self.vty, &self.config, false).await
+    }
+
+    async fn injected(&mut self) -> Result<Vec<Prefix>> {
+        Ok(self.injector.prefixes())
+    }
+
+    async fn apply(&mut self, changes: &[Change]) -> Result<Vec<Failure>> {
+        // The others carry NO_ADVERTISE, which holds even without the hook.
+        if changes.iter().flat_map(|(_, it)| it).any(|injection| injection.audience != Audience::Nobody)
+            && let Some(fault) = self.prepare_exports(changes).await?
+        {
+            return Ok(Failure::of_all(changes, &fault));
+        }
+        let mut failures = Vec::new();
+        for (prefix, injection) in changes {
+            self.stand_ins.release(*prefix);
+            if let (Some(Forwarding::OnLink(link)), Some(kernel)) =
+                (injection.as_ref().map(|it| it.forwarding), &self.kernel)
+                && let Err(error) = self.stand_ins.provide(kernel, *prefix, link).await
+            {
+                failures.push(Failure { prefix: *prefix, cause: format!("{error:#}") });
+            }
+        }
+        let routes = Routes::make(changes, |prefix, injection| self.route(prefix, injection));
+        self.feed.lock().soft_in.note_ours(changes.iter().map(|(prefix, _)| *prefix));
+        failures.extend(self.injector.send(routes).await?);
+        if let Some(kernel) = &self.kernel {
+            self.stand_ins.remove_unused(kernel).await?;
+        }
+        Ok(failures)
+    }
+
+    /// BMP leaves out LOCAL_PREF for eBGP neighbours. bgpd names only its best route.
+    async fn inspect(&mut self, prefixes: &[Prefix]) -> Result<Inspection> {
+        let mut inspection = Inspection::default();
+        if self.feed.lock().sessions.known.lacks_interface() {
+            self.read_config().await?;
+            inspection.events = self.introduce_neighbors();
+        }
+        for &prefix in prefixes {
+            let mut paths = paths::show(&mut self.vty, prefix).await?;
+            // Of a neighbour's several paths, BMP shows one. Here it is the best that resolves.
+            paths.sort_by_key(|path| (!path.best, path.attributes.is_none()));
+            let (mut feed, mut seen, mut order) = (self.feed.lock(), BTreeSet::new(), Vec::new());
+            if let Some(pause) = self.looks.note(prefix, &paths, feed.soft_in.is_under_way(), Instant::now())
+            {
+                feed.recheck(prefix, pause);
+            }
+            let due = paths::is_selection_due(&paths);
+            self.unresolved
+                .extract_if((prefix, SessionId(0))..=(prefix, SessionId(u32::MAX)), |_| true)
+                .for_each(drop);
+            for path in paths {
+                let known =
+                    feed.sessions.named(&path.neighbor).and_then(|id| Some((id, feed.sessions.get(id)?)));
+                // bgpd goes on showing a neighbour's routes for a moment after it has reported it down.
+                let Some((session, known)) = known.filter(|(id, known)| known.is_up && seen.insert(*id))
+                else {
+                    continue;
+                };
+                let key = RouteKey { session, path_id: 0 };
+                order.extend((path.best && !due).then_some(key));
+                // The feed's event for the session may still be on its way.
+                inspection.events.push(Event::Session(session, known.session));
+                inspection.events.push(match path.attributes {
+                    Some(attributes) => Event::LookedUp { prefix, key, attributes },
+                    None => {
+                        feed.recheck(prefix, Duration::from_secs(1));
+                        self.unresolved.insert((prefix, session));
+                        Event::Route { view: View::PostPolicy, prefix, key, attributes: None }
+                    }
+                });
+            }
+            inspection.events.push(Event::Order(prefix, order));
+        }
+        Ok(inspection)
+    }
+
+    /// FRR 10 does not validate its routes again when VRPs change, and 8.4 does not restore one.
+    async fn refresh(&mut self, neighbor: &Session) -> Result<Refresh> {
+        let guarding = rpki::cache_line(&self.config).is_some();
+        let caught_up = !guarding || self.rpki.wait(&mut self.vty).await?;
+        let Some(id) = self.feed.lock().sessions.known.id(NeighborKey::of(neighbor)) else {
+            return Ok(Refresh::Done);
+        };
+        self.feed.lock().soft_in.expect(Duration::from_secs(1), [id]);
+        let names = self.feed.lock().sessions.names(id);
+        for known in
+            self.neighbors.iter().filter(|known| known.is_established() && names.contains(&known.name))
+        {
+            for (family, _) in known.unicast() {
+                // Some refusals come with the status of a success.
+                match self.vty.ask(&format!("clear bgp {family} unicast {} soft in", known.name)).await? {
+                    Ok(reply) if !reply.starts_with('%') => {}
+                    Ok(refusal) | Err(refusal) => return Ok(Refresh::Withheld(refusal.trim().into())),
+                }
+            }
+        }
+        Ok(if caught_up {
+            Refresh::Done
+        } else {
+            Refresh::Withheld("bgpd does not have our latest VRPs: is another cache preferred?".into())
+        })
+    }
+}

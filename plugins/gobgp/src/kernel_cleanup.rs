@@ -1,0 +1,80 @@
+//! A child process that takes our discards out of the kernel when the BGP session's routes go.
+//!
+//! Kernel routes outlive the process that made them, and `kill -9` leaves it no time to tidy up.
+//! The child holds one end of a socket, and acts when the other closes or falls silent.
+
+use std::{
+    io::{self, Read},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::{net::UnixStream, process::CommandExt},
+    },
+    process::{Command, Stdio},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use routewarden_driver::{kernel::Kernel, peering::HOLD_TIME};
+use tokio::{
+    io::AsyncWriteExt,
+    signal::unix::{SignalKind, signal},
+};
+
+/// The program's subcommand that calls [`run_kernel_cleanup`].
+pub const KERNEL_CLEANUP_COMMAND: &str = "kernel-cleanup";
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// The sidecar's end. Dropping it sets the child to work.
+pub struct KernelCleanup(tokio::net::UnixStream);
+
+impl KernelCleanup {
+    pub fn start() -> Result<Self> {
+        let (ours, theirs) = UnixStream::pair()?;
+        // This path still works after an upgrade has replaced the program's file.
+        let mut child = Command::new("/proc/self/exe")
+            .arg0("routewarden")
+            .arg(KERNEL_CLEANUP_COMMAND)
+            .stdin(OwnedFd::from(theirs))
+            .stdout(Stdio::null())
+            .process_group(0)
+            .spawn()
+            .context("cannot start the process that removes discards after a crash")?;
+        std::thread::spawn(move || child.wait());
+        ours.set_nonblocking(true)?;
+        Ok(KernelCleanup(tokio::net::UnixStream::from_std(ours)?))
+    }
+
+    /// Keeps the child waiting, and returns only if it has gone.
+    pub async fn reassure(mut self) -> anyhow::Error {
+        while self.0.write_all(&[0]).await.is_ok() {
+            tokio::time::sleep(HEARTBEAT).await;
+        }
+        anyhow::anyhow!("the process that removes discards after a crash has ended")
+    }
+}
+
+/// The child's part.
+pub async fn run_kernel_cleanup() -> Result<()> {
+    // A service manager signals what is left of a service once its main process has died.
+    let _ignored =
+        [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
+    let mut sidecar = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    // gobgpd drops the routes of a frozen sidecar after as long.
+    let patience = Duration::from_secs(HOLD_TIME.into());
+    sidecar.set_read_timeout(Some(patience)).context("this command is for the sidecar's own use")?;
+    loop {
+        match sidecar.read(&mut [0; 64]) {
+            Ok(1..) => {}
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            _ => return remove_discards().await,
+        }
+    }
+}
+
+pub async fn remove_discards() -> Result<()> {
+    let kernel = Kernel::open()?;
+    for prefix in kernel.ours().await? {
+        kernel.remove(prefix).await?;
+    }
+    Ok(())
+}
