@@ -1,6 +1,7 @@
 """The set-up that the behaviour tests share: a router under test and four neighbours."""
 
 import ipaddress
+import json
 from dataclasses import dataclass
 
 import pytest
@@ -193,15 +194,16 @@ class Bench(Star):
             for peer in self.peers
         }
 
-    def settle(self):
+    def settle(self, through_sidecar=True):
         """Returns once all that was sent so far has had its effect, so that absence can be tested.
 
         An invalid sentinel follows it through the sidecar, and then another goes out to each
-        neighbour behind whatever the router had queued.
+        neighbour behind whatever the router had queued. A running sidecar must get ready for that,
+        unless the test says that it cannot.
         """
         peers = [peer for peer in self.peers if peer.is_up]
-        rejects = self.sidecar.policy.get("rov", {}).get("invalid", "reject") == "reject"
-        if self.sidecar.process and rejects and self.sidecar.status()["ready"]:
+        if self.sidecar.process and through_sidecar:
+            self.sidecar.wait_until_ready()
             self._pass_through_sidecar([peer for peer in peers if peer.asn != LOCAL_AS])
         self.network.wait_for_quiet(0.4, PATIENCE)
         sentinel = self.plan.sentinel_out
@@ -214,8 +216,9 @@ class Bench(Star):
         sentinel = self.plan.sentinel_in
 
         def senders():
-            rejected = self.sidecar.rejected()
-            return {each["neighbor_address"] for each in rejected if each["prefix"] == sentinel}
+            told = json.loads(self.sidecar.command("explain", "--format", "json", sentinel))
+            routes = [route for router in told["routers"] for route in router["routes"]]
+            return {each["neighbor_address"] for each in routes if each["prefix"] == sentinel}
 
         for peer in peers:
             peer.announce(sentinel, ATTACKER)

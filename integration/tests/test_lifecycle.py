@@ -158,7 +158,7 @@ def test_nothing_is_injected_until_the_hook_is_in_place(bench, p):
     bench.sidecar.wait_until_answering()
     bench.hijack()
     bench.expect_alarm("hook-missing")
-    bench.settle()
+    bench.settle(through_sidecar=False)
     assert not bench.sidecar.status()["ready"]
     assert bench.installed() == set()
     assert bench.hearers(p.hole) == {bench.customer}

@@ -112,7 +112,7 @@ def test_routes_that_arrive_before_any_table_are_judged_once_it_loads(bench, p):
     bench.sidecar.start()
     bench.sidecar.wait_until_answering()
     bench.hijack()
-    bench.settle()
+    bench.settle(through_sidecar=False)
     assert not bench.sidecar.status()["ready"]
     assert bench.installed() == set()
     assert bench.holders(p.hole) == {bench.customer}
