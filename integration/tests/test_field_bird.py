@@ -167,6 +167,20 @@ def test_nothing_of_ours_takes_a_way_round_the_hook(plain, way):
     assert re.search("peer_bgp .* no copy or announcement", findings(site))
 
 
+def test_an_include_that_we_cannot_read_counts_as_a_way_round(plain):
+    plain.add("up", "customer")
+    site = plain.build((HOOK, f'{HOOK}\ninclude "peers/*.conf";'))
+    site.sidecar.policy["rovpp"] = {"version": "v2"}
+    (peers := site.node.directory / "peers").mkdir()
+    site.start()
+    (peers / "hidden.conf").symlink_to("nowhere")
+    site.start_sidecar()
+    hijack(site["up"])
+    expect_way(site, "blackhole")
+    assert re.search("hidden.conf cannot be read, so no copy or announcement", findings(site))
+    assert "blackhole-announcement" not in site.sidecar.log()
+
+
 def test_an_announcement_that_birds_own_filters_would_leak_is_taken_back(plain):
     """BIRD runs a filter with no call, while the file that we read has one."""
     plain.add("up", "peer", "customer")

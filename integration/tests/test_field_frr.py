@@ -1,6 +1,10 @@
 """Habits of FRR's operators, none of which may lead to harm or to a false "ready"."""
 
+import re
+import socket
 import subprocess
+import threading
+import time
 
 import pytest
 
@@ -8,6 +12,7 @@ from netlab import frr, tools
 from netlab.field.traffic import WIDE_TRANSIT
 from netlab.waiting import eventually
 from plain import BACKUP, UP, V4, expect_way, findings, hijack
+from relay import relay
 
 OTHER = "198.19.50.0/24"
 NETWORK = f"  network {V4.own}"
@@ -76,3 +81,69 @@ def test_setup_has_a_map_for_each_member_and_warns_of_redistribution(plain):
         done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "route-map rw-out-65002 deny 10" in done.stdout
     assert "before you load the hook" in done.stderr
+
+
+def test_a_soft_reset_that_bgpd_refuses_is_asked_for_again(plain):
+    plain.add("up", "customer")
+    site = plain.build()
+    real, stand_in = site.router.sidecar_settings()["api"], site.node.directory / "vty"
+    refusing = threading.Event()
+
+    def dial():
+        vty = socket.socket(socket.AF_UNIX)
+        vty.connect(real)
+        return vty
+
+    def refuse(command, client):
+        if refusing.is_set() and command.endswith(b"soft in\0"):
+            client.sendall(b"% Soft reconfiguration is in progress\n\0\0\0\0")
+            return b""
+        return command
+
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(str(stand_in))
+    site.sidecar.entries[site.router]["api"] = str(stand_in)
+    with relay(listener, dial, refuse):
+        plain.start()
+        site["up"].announce(f"{OTHER} {UP} 64502")
+        eventually(lambda: [each["imported"] for each in site.sidecar.rejected()], [False])
+        refusing.set()
+        site.sidecar.write_path_end([{"origin": 64502, "neighbors": [UP, WIDE_TRANSIT]}])
+        eventually(site.sidecar.alarms, {"refresh-withheld"})
+        refusing.clear()
+        eventually(site.sidecar.alarms, set())
+        assert site.sidecar.log().count(f"filter the routes of AS{UP}") > 1
+        eventually(lambda: site.ways(OTHER), {"up"})
+        site.stop_sidecar()
+
+
+def test_a_pause_in_the_first_dump_is_not_its_end(plain):
+    plain.add("up", "customer")
+    site = plain.build()
+    site.start()
+    site["up"].announce(*(f"198.20.{number}.0/24 {UP} 64505" for number in range(100)))
+    site.settle()
+    site.sidecar.entries[site.router]["bmp"] = "127.0.0.1:11020"
+    passed = 0
+
+    def dial():
+        station = site.node.open_socket(socket.AF_INET, socket.SOCK_STREAM)
+        station.settimeout(None)
+        station.connect(("127.0.0.1", 11020))
+        return station
+
+    def pause_once(data, _):
+        nonlocal passed
+        passed += len(data)
+        if passed - len(data) < 4000 <= passed:
+            time.sleep(4)
+        return data
+
+    listener = site.node.open_socket(socket.AF_INET, socket.SOCK_STREAM)
+    listener.settimeout(None)
+    listener.bind(("127.0.0.1", 11019))
+    with relay(listener, dial, pause_once):
+        site.start_sidecar()
+        first = int(re.search(r"the router has (\d+) routes", site.sidecar.log())[1])
+        assert passed > 4000
+        assert first >= sum(len(each.announced) for each in site.neighbors)

@@ -41,6 +41,7 @@ class Cache:
     def start(self):
         process = self.node.spawn(self.run, "routewarden.log")
         wait_until(self.is_listening, "the RTR server")
+        wait_until((self.node.directory / "policy.state/api.sock").exists, "the API")
         return process
 
     def is_listening(self, port=PORT, address="127.0.0.1"):
