@@ -18,6 +18,12 @@ def set_aspas(site, providers):
     site.sidecar.write_vrps(site.vrps)
 
 
+def taking_any_first_as(plain):
+    """The edits by which the first neighbour's paths may begin with another AS."""
+    line = f" remote-as {UP}\n"
+    return [(line, f"{line} no neighbor 100.64.1.2 enforce-first-as\n")] * (plain.kind == "frr")
+
+
 def test_a_path_that_the_import_policy_rewrites_is_judged_as_it_was_sent(plain):
     edit = {"prepended": [64508]} if plain.kind == "gobgp" else {"deleted": [64515, PRIVATE]}
     plain.add("up", asn=64515, lead=f"64515 {PRIVATE} {UP}", **edit)
@@ -141,13 +147,13 @@ def test_routes_with_many_communities_are_seen_and_carry_a_detour(plain):
 
 def test_a_copy_with_an_as_set_is_in_the_router(plain):
     plain.add("up", "backup", "customer")
-    site = plain.start()
-    site.sidecar.rpki["aspas"] = []
-    site.sidecar.write_vrps(site.vrps)
+    site = plain.build(*taking_any_first_as(plain))
+    set_aspas(site, {})
+    plain.start()
     site["backup"].announce(f"{OTHER} {BACKUP} 64505*3 {{64506,64507}}")
     site["up"].announce(f"{OTHER} 64505")
+    eventually(site.router.injected, {OTHER})
     eventually(lambda: site.ways(OTHER), {"backup"})
-    assert OTHER in site.router.injected()
 
 
 @pytest.mark.parametrize("link", ["ipv4", "link-local"])
@@ -160,7 +166,7 @@ def test_a_lowered_leak_loses_in_the_whole_as(plain, link):
     plain.start()
     site["peer"].announce(f"{OTHER} {PEER} 64505")
     eventually(lambda: getattr(site["internal"].table.get(OTHER), "local_pref", None), 1)
-    assert site.ways(OTHER) == {"peer"}
+    eventually(lambda: site.ways(OTHER), {"peer"})
     site["internal"].announce(f"{OTHER} {UP} {TRANSIT} 64505 local_pref=50")
     eventually(lambda: site.ways(OTHER), {"internal"})
 
@@ -177,8 +183,7 @@ def test_doctor_tells_of_upstreams_that_send_only_a_default_route(plain, backup)
 @pytest.mark.parametrize("cause", ["first-as", "path-end"])
 def test_the_breaker_leaves_alone_a_neighbor_whose_paths_are_mostly_bad(plain, cause):
     plain.add("up", "customer")
-    edits = [(" remote-as 64496\n", " remote-as 64496\n no neighbor 100.64.1.2 enforce-first-as\n")]
-    site = plain.start(*edits * (plain.kind == "frr"))
+    site = plain.start(*taking_any_first_as(plain))
     many = [f"198.20.{number}.0/24" for number in range(40)]
     start = UP if cause == "path-end" else TRANSIT
     site["up"].announce(*(f"{each} {start} 64505" for each in many))

@@ -110,6 +110,7 @@ impl Guarding {
             let running = protocols::list(control).await?;
             self.waiting = files.side_effect(control, &running).await?;
             if self.waiting.is_none() {
+                files.expect_ours();
                 outcome = command(control, "configure").await?;
             }
         }

@@ -13,6 +13,8 @@ use crate::{config::Config, control::Control, protocols::Protocol, review::Revie
 
 /// BIRD's clock stands still while it is busy.
 const SLACK: Duration = Duration::from_millis(500);
+/// The time that it shows for one event varies by less than this.
+const JITTER: Duration = Duration::from_millis(10);
 /// Two reconfigurations can show the same time, so the files are read until one is this old.
 const RECENT: Duration = Duration::from_secs(3);
 
@@ -23,8 +25,13 @@ pub struct Loaded {
     pub review: Review,
     /// `config` is only what lay on disk, with an edit that BIRD had not read.
     pub is_guess: bool,
-    /// BIRD has changed to a configuration that is not on disk, as it does when it undoes one.
+    /// BIRD has changed to a configuration that is not on disk, as when BIRD 2 undoes one.
     is_outdated: bool,
+    /// BIRD 3 shows an undo as any other reconfiguration. So one that follows an edit, with no
+    /// further edit, is taken for an undo. These are the fingerprints from before that edit.
+    before_edit: Option<u64>,
+    undone_to: Option<u64>,
+    reconfigured: Option<SystemTime>,
     /// BIRD's last reconfiguration as it prints it, while that needs no further look.
     stamp: Option<String>,
 }
@@ -75,8 +82,17 @@ impl Loaded {
         let path =
             path.context("BIRD does not name its configuration file: is its control socket restricted?")?;
         let config = block_in_place(|| Config::read(&path))?;
-        let mut loaded =
-            Loaded { path, review: config.review(), config, is_guess: true, is_outdated: true, stamp: None };
+        let mut loaded = Loaded {
+            path,
+            review: config.review(),
+            config,
+            is_guess: true,
+            is_outdated: true,
+            before_edit: None,
+            undone_to: None,
+            reconfigured: None,
+            stamp: None,
+        };
         loaded.follow(control).await?;
         Ok(loaded)
     }
@@ -90,7 +106,16 @@ impl Loaded {
         // A file that cannot be read is being replaced, and is not what BIRD runs.
         let config = block_in_place(|| Config::read(&self.path)).ok().filter(|it| last.unread(it).is_none());
         self.is_outdated = config.is_none();
+        let is_apart = |a: SystemTime, b| a.max(b).duration_since(a.min(b)).is_ok_and(|gap| gap > JITTER);
+        let earlier = std::mem::replace(&mut self.reconfigured, last.latest);
+        let is_new = earlier.zip(last.latest).is_some_and(|(earlier, latest)| is_apart(earlier, latest));
         if let Some(config) = config {
+            let is_edited = config.fingerprint != self.config.fingerprint;
+            if is_new || is_edited {
+                self.undone_to =
+                    self.before_edit.filter(|_| !is_edited && !control.version.starts_with("2."));
+                self.before_edit = is_edited.then_some(self.config.fingerprint);
+            }
             (self.review, self.is_guess) = (block_in_place(|| config.review()), false);
             self.config = config;
         }
@@ -99,6 +124,11 @@ impl Loaded {
             .is_none_or(|age| age > RECENT || last.latest > Some(SystemTime::now() + RECENT))
             .then_some(last.stamp);
         Ok(true)
+    }
+
+    /// Call this before a `configure` of ours, which is no undo.
+    pub fn expect_ours(&mut self) {
+        self.before_edit = None;
     }
 
     /// What `configure` would change beyond our own files, if anything.
@@ -113,6 +143,9 @@ impl Loaded {
             return Ok(Some("confirm your pending `configure timeout`".into()));
         }
         let on_disk = block_in_place(|| Config::read(&self.path)).ok();
+        if self.undone_to.is_some() && self.undone_to != on_disk.as_ref().map(|it| it.fingerprint) {
+            return Ok(Some("load your edit, which BIRD may have undone".into()));
+        }
         let edited =
             on_disk.as_ref().filter(|it| it.fingerprint != self.config.fingerprint || self.is_outdated);
         let last = Reconfiguration::ask(control).await?;
