@@ -98,3 +98,12 @@ fn a_bad_table_stops_the_sidecar_from_starting() {
     let error = outcome.stderr.lines().last().unwrap();
     assert!(["error: ", "vrps.csv", "line 2", "\"33\""].iter().all(|part| error.contains(part)), "{error}");
 }
+
+#[test]
+fn a_router_takes_its_own_kinds_keys_and_another_kinds_switch_if_that_is_off() {
+    let with = |key: &str| setup(POLICY.replace("kind = ", &format!("{key}\nkind = ")), &[]);
+    assert_eq!(with("log_refused = false").text(), setup(POLICY, &[]).text());
+    with("log_refused = true").assert_refused(&["line 15", "`log_refused` is for bird"]);
+    with("rtr_gaurd = true").assert_refused(&["line 17", "did you mean \"rtr_guard\""]);
+    with("rtr_guard = 1").assert_refused(&["policy.toml: line 17, column 13"]);
+}

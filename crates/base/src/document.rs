@@ -49,6 +49,11 @@ pub fn parse_toml<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
     toml::from_str(text).map_err(|error| Section::empty(path, text).fault(&error))
 }
 
+/// An error that names its file and its line already.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Placed(Error);
+
 /// A TOML document or a part of one, of which each plugin can be handed its own keys.
 pub struct Section<'a> {
     path: &'a Path,
@@ -101,7 +106,8 @@ impl<'a> Section<'a> {
     }
 
     pub fn read<T: DeserializeOwned>(&self) -> Result<T> {
-        T::deserialize(ValueDeserializer::from(self.value.clone())).map_err(|error| self.fault(&error))
+        T::deserialize(ValueDeserializer::from(self.value.clone()))
+            .map_err(|error| Placed(self.fault(&error)).into())
     }
 
     /// The file and the line at which it begins.

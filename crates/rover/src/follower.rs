@@ -20,11 +20,14 @@ use routewarden_base::{
 use routewarden_core::{Asn, Engine, Listed, OriginLists, Prefix, Resource, Rov, Tables};
 use routewarden_daemon::{
     handle::{Routers, Survey},
-    trust::{Follower, Turn},
+    trust::{Follower, TrustSource, Turn},
 };
 use tokio::task::JoinSet;
 
-use crate::{Book, Concern, Resolver, settings::Settings};
+use crate::{
+    Book, Concern, Resolver,
+    settings::{Settings, configure},
+};
 
 const FORMAT: Format = Format("rover", 1);
 /// So many prefixes of a router are looked at in one question.
@@ -34,7 +37,10 @@ const IDLE: Duration = Duration::from_millis(100);
 const REVIEW: (Duration, u32) = (Duration::from_millis(500), 50);
 const SAVE_INTERVAL: Duration = Duration::from_secs(600);
 
-pub struct Asker {
+pub static TRUST: TrustSource =
+    TrustSource { name: "rover", configure, follower: |state_dir| Some(Box::new(Asker::new(state_dir))) };
+
+struct Asker {
     path: PathBuf,
     running: Option<Running>,
     table: Arc<OriginLists>,
@@ -60,7 +66,7 @@ struct Running {
 }
 
 impl Asker {
-    pub fn new(state_dir: &Path) -> Self {
+    fn new(state_dir: &Path) -> Self {
         Asker { path: state_dir.join(FORMAT.0), running: None, table: Arc::default() }
     }
 }

@@ -28,12 +28,7 @@ pub fn fuzz(data: &[u8]) {
 
 pub use anchor::Anchors;
 pub use book::Book;
+pub use follower::TRUST;
 pub use memory::{Concern, Memory};
 pub use record::{Zone, lock_line, name_of, origin_line};
 pub use resolver::{Answer, Resolver};
-
-pub static TRUST: routewarden_daemon::trust::TrustSource = routewarden_daemon::trust::TrustSource {
-    name: "rover",
-    configure: settings::configure,
-    follower: |state_dir| Some(Box::new(follower::Asker::new(state_dir))),
-};

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, bail, ensure};
-use routewarden_base::{document::Section, dynamic::Dynamic};
+use anyhow::{Context, Error, Result, bail, ensure};
+use routewarden_base::{
+    document::{Placed, Section},
+    dynamic::Dynamic,
+};
 use routewarden_core::{Neighbor, Relationship};
 use routewarden_driver::{Plugin, RouterEntry, RouterSettings};
 
@@ -45,7 +48,8 @@ impl Plugins {
                 RouterEntry { driver: Dynamic((plugin.configure)(&settings, &own)?), plugin, settings };
             validate_router(&router, earlier).map(|()| router)
         };
-        configure().context(place)
+        // A key that cannot be read has its own place.
+        configure().map_err(|error: Error| if error.is::<Placed>() { error } else { error.context(place) })
     }
 }
 
