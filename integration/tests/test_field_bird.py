@@ -48,7 +48,7 @@ def test_the_state_of_a_protocol_outlasts_a_start_a_new_guard_and_a_stop(plain, 
     plain.case.config = plain.case.config.replace("spare_bgp {", "spare_bgp { ipv4; disabled;")
     site.start()
     if change == "limit":
-        site["backup"].announce(*(f"198.20.{n}.0/24 {BACKUP} 64506" for n in range(5)))
+        site["backup"].announce(*(f"198.20.{n}.0/24 {BACKUP} 64506" for n in range(2)))
         eventually(lambda: states(site)["backup_bgp"], True)
     else:
         site.command("disable backup_bgp" if change == "disable" else "enable spare_bgp")
