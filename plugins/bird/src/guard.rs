@@ -66,6 +66,11 @@ impl Guarding {
         if self.refused.as_ref().is_some_and(|refused| refused.holds_back(&parts)) {
             return Ok(());
         }
+        // New VRPs change no part. BIRD is then busy filtering, and overrides must not wait for its answers.
+        let is_in_force = self.in_force == parts && self.loaded == parts && self.refused.is_none();
+        if is_in_force && self.load(control, files, &new, parts).await?.is_ok() {
+            return Ok(());
+        }
         self.look(control).await?;
         let had_vrps = self.in_force.origin != 0;
         self.refused = match self.load(control, files, &new, parts).await? {
