@@ -105,6 +105,10 @@ impl Loaded {
         }
         // A file that cannot be read is being replaced, and is not what BIRD runs.
         let config = block_in_place(|| Config::read(&self.path)).ok().filter(|it| last.unread(it).is_none());
+        // So is one that has just lost the hook: an editor empties a file before it writes it.
+        let is_fresh =
+            |it: &Config| it.newest.iter().any(|(changed, _)| *changed + SLACK > SystemTime::now());
+        let config = config.filter(|it| self.is_guess || !is_fresh(it) || it.password().is_ok());
         self.is_outdated = config.is_none();
         let is_apart = |a: SystemTime, b| a.max(b).duration_since(a.min(b)).is_ok_and(|gap| gap > JITTER);
         let earlier = std::mem::replace(&mut self.reconfigured, last.latest);
