@@ -90,6 +90,7 @@ pub enum Command {
     #[command(hide = true)]
     Man { directory: PathBuf },
     /// Remove the discards of the sidecar that started this process, once it has gone
+    // An older sidecar that outlives an upgrade starts the new binary by the alias.
     #[command(name = routewarden_gobgp::KERNEL_CLEANUP_COMMAND, alias = "janitor", hide = true)]
     KernelCleanup,
 }
