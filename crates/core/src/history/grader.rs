@@ -9,7 +9,7 @@
 //! our own prefix. A route that had stood before it was doubted is spared under a protected prefix too:
 //! otherwise, protecting a prefix would discard its old tenants for good.
 
-use std::collections::BTreeSet;
+use std::{cell::OnceCell, collections::BTreeSet};
 
 use smallvec::SmallVec;
 
@@ -142,6 +142,7 @@ struct Case<'a> {
     link: Option<Entry>,
     protected: bool,
     is_kept: bool,
+    holder: OnceCell<Option<Holder>>,
 }
 
 impl<'a> Grader<'a> {
@@ -153,10 +154,13 @@ impl<'a> Grader<'a> {
         let (sighting, memory) = (Sighting::of(path), self.memory);
         let (entry, link) =
             (memory.get(sighting.route(prefix)), sighting.link().and_then(|key| memory.get(key)));
-        let case =
-            Case { grader: *self, prefix, path, sighting, entry, link, protected: false, is_kept: false };
-        let protected = case.is_protected();
-        Case { protected, is_kept: protected || case.is_confirmed(), ..case }
+        let (protected, is_kept, holder) = Default::default();
+        let case = Case { grader: *self, prefix, path, sighting, entry, link, protected, is_kept, holder };
+        match case.is_protected() {
+            // Fewer entries count now, so the holder may be another.
+            true => Case { protected: true, is_kept: true, holder: OnceCell::new(), ..case },
+            false => Case { is_kept: case.is_confirmed(), ..case },
+        }
     }
 
     pub(crate) fn is_protected(&self, prefix: Prefix, path: &'a AsPath) -> bool {
@@ -293,6 +297,10 @@ impl Case<'_> {
     }
 
     fn holder(&self) -> Option<Holder> {
+        self.holder.get_or_init(|| self.find_holder()).clone()
+    }
+
+    fn find_holder(&self) -> Option<Holder> {
         let holding = self.grader.memory.holding(self.prefix).take_while(|prefix| !is_too_short(*prefix));
         // What lies in a prefix of ours is never held by whoever has the block around it.
         let is_ours = |prefix| self.grader.memory.get(Key::Route(prefix, Sighting::OWN)).is_some();
@@ -303,12 +311,15 @@ impl Case<'_> {
     }
 
     /// The routes nearby that lie under the holder's prefix. One for a wider prefix is none of them.
-    fn tenants(&self, holder: &Holder) -> impl Iterator<Item = Remembered> {
-        let (memory, within) = (self.grader.memory, holder.prefix);
-        let is_within = move |other: &Remembered| within.contains(other.prefix);
-        let below = memory.down_from(self.prefix).take(NEARBY).take_while(is_within);
-        let above = memory.up_after(self.prefix).take(NEARBY).take_while(is_within);
-        below.chain(above).filter(|other| self.counts(other))
+    fn tenants(
+        &self,
+        holder: &Holder,
+        wanted: impl Fn(Asn, &Entry) -> bool,
+    ) -> impl Iterator<Item = Remembered> {
+        self.grader
+            .memory
+            .around(self.prefix, holder.prefix, NEARBY, wanted)
+            .filter(|other| self.counts(other))
     }
 
     /// `trusts` picks the entries that may make a tie.
@@ -316,24 +327,25 @@ impl Case<'_> {
         let origin = self.sighting.origin;
         let holders = || holder.origins.iter().filter(|it| trusts(&it.entry)).map(|it| self.asn(it.origin));
         let is_kin = |holder: &Asn| self.grader.tables.organisations.are_one(*holder, origin);
-        let is_sibling = |other: &Remembered| other.origin == origin && trusts(&other.entry);
+        let is_sibling = |other, entry: &Entry| other == origin && trusts(entry);
         if let Some(on_path) = holders().find(|holder| self.path.contains(*holder)) {
             return Some(Tie::OnPath(on_path));
         }
         if let Some(kin) = holders().chain(self.grader.tables.nearest_holders(self.prefix)).find(is_kin) {
             return Some(Tie::Organisation(kin));
         }
-        let sibling = self.tenants(holder).find(is_sibling).filter(|_| origin != Sighting::SET)?;
+        let sibling = self.tenants(holder, is_sibling).next().filter(|_| origin != Sighting::SET)?;
         Some(Tie::Sibling(sibling.prefix))
     }
 
     fn is_crowded(&self, holder: &Holder, crowd: usize, trusts: impl Fn(&Entry) -> bool) -> bool {
         let mut origins = SmallVec::<[Asn; CROWD_AGAINST_A_ROA]>::new();
-        let mut others =
-            self.tenants(holder).filter(|other| other.prefix != holder.prefix && trusts(&other.entry));
+        let is_other =
+            |origin, entry: &Entry| trusts(entry) && holder.origins.iter().all(|own| own.origin != origin);
+        let mut others = self.tenants(holder, is_other).filter(|other| other.prefix != holder.prefix);
         !self.protected
             && others.any(|Remembered { origin, .. }| {
-                if !origins.contains(&origin) && holder.origins.iter().all(|own| own.origin != origin) {
+                if !origins.contains(&origin) {
                     origins.push(origin);
                 }
                 origins.len() == crowd

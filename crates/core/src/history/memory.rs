@@ -361,20 +361,30 @@ impl Memory {
         self.limit = BUDGET.max(self.size() + HEADROOM);
     }
 
-    fn shelf_at(&self, prefix: Prefix) -> (&Shelf, Vec<u8>) {
-        let (shelf, bytes) = Key::Route(prefix, Asn(u32::MAX)).encode();
-        (&self.shelves[shelf], bytes[..WIDTHS[shelf]].to_vec())
-    }
-
     /// The entries of `prefix` and of all that sorts before it, nearest first.
     pub(crate) fn down_from(&self, prefix: Prefix) -> impl Iterator<Item = Remembered> {
-        let (shelf, key) = self.shelf_at(prefix);
-        shelf.down_from(&key).filter_map(Remembered::decode)
+        let (shelf, key) = Key::Route(prefix, Asn(u32::MAX)).encode();
+        self.shelves[shelf].down_from(&key[..WIDTHS[shelf]]).filter_map(Remembered::decode)
     }
 
-    pub(crate) fn up_after(&self, prefix: Prefix) -> impl Iterator<Item = Remembered> {
-        let (shelf, key) = self.shelf_at(prefix);
-        shelf.up_after(&key).filter_map(Remembered::decode)
+    /// Of the `most` entries on each side of `prefix` that are at or under `within`, those that `wanted`
+    /// passes. Most fail it, and their prefixes are never decoded. `within` holds `prefix`, and is no default.
+    pub(crate) fn around(
+        &self,
+        prefix: Prefix,
+        within: Prefix,
+        most: usize,
+        wanted: impl Fn(Asn, &Entry) -> bool,
+    ) -> impl Iterator<Item = Remembered> {
+        let (shelf, last) = (prefix.family() as usize, *within.subtree().end());
+        let mut keys = [within, prefix, last].map(|prefix| Key::Route(prefix, Asn(u32::MAX)).encode().1);
+        keys[0][WIDTHS[shelf] - 5] = within.length().saturating_sub(1);
+        let (below, above) = self.shelves[shelf].around(keys.each_ref().map(|key| &key[..WIDTHS[shelf]]));
+        let is_wanted = move |(key, value): &(&[u8], Value)| {
+            key.last_chunk()
+                .is_some_and(|origin| wanted(Asn(u32::from_be_bytes(*origin)), &Entry::unpack(*value)))
+        };
+        below.take(most).chain(above.take(most)).filter(is_wanted).filter_map(Remembered::decode)
     }
 
     /// The prefixes that have entries and are or cover `prefix`, longest first.

@@ -6,6 +6,9 @@
 use std::sync::Arc;
 
 pub(super) type Value = [u8; 8];
+type Record<'a> = (&'a [u8], Value);
+/// A chunk, and an offset in it.
+type Place = (usize, usize);
 
 const MOST_IN_CHUNK: usize = 256;
 /// A chunk grows by this many records at a time.
@@ -23,15 +26,22 @@ pub(super) struct Shelf {
 
 /// How many of the `width`-byte records in `bytes` have a key of at most `key`.
 fn count_up_to(bytes: &[u8], width: usize, key: &[u8]) -> usize {
-    let (mut low, mut high) = (0, bytes.len() / width);
+    let (mut low, mut high, start) = (0, bytes.len() / width, leading(key));
     while low < high {
         let middle = (low + high) / 2;
-        if bytes[middle * width..][..key.len()] <= *key { low = middle + 1 } else { high = middle }
+        let other = &bytes[middle * width..][..key.len()];
+        let order = leading(other).cmp(&start).then_with(|| other.cmp(key));
+        if order.is_le() { low = middle + 1 } else { high = middle }
     }
     low
 }
 
-fn split(record: &[u8]) -> (&[u8], Value) {
+/// Decides most comparisons, with no call of `memcmp`.
+fn leading(key: &[u8]) -> u64 {
+    key.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+}
+
+fn split(record: &[u8]) -> Record<'_> {
     record.split_last_chunk().map_or((record, Value::default()), |(key, value)| (key, *value))
 }
 
@@ -49,13 +59,13 @@ impl Shelf {
     }
 
     /// The chunk that `key` belongs in, and the offset there just after it.
-    fn place(&self, key: &[u8]) -> (usize, usize) {
+    fn place(&self, key: &[u8]) -> Place {
         let chunk = count_up_to(&self.heads, self.key_width, key).saturating_sub(1);
         let records = self.chunks.get(chunk).map_or(0, |bytes| count_up_to(bytes, self.width(), key));
         (chunk, records * self.width())
     }
 
-    fn value_before(&self, (chunk, end): (usize, usize), key: &[u8]) -> Option<Value> {
+    fn value_before(&self, (chunk, end): Place, key: &[u8]) -> Option<Value> {
         let (found, value) = split(&self.chunks.get(chunk)?[end.checked_sub(self.width())?..end]);
         (found == key).then_some(value)
     }
@@ -94,20 +104,34 @@ impl Shelf {
     }
 
     /// The records with a key of at most `key`, from the greatest down.
-    pub fn down_from(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], Value)> + use<'_> {
+    pub fn down_from(&self, key: &[u8]) -> impl Iterator<Item = Record<'_>> + use<'_> {
         let ((chunk, end), width) = (self.place(key), self.width());
         let first = self.chunks.get(chunk).map(|bytes| &bytes[..end]);
         let parts = first.into_iter().chain(self.chunks[..chunk].iter().rev().map(|bytes| &bytes[..]));
         parts.flat_map(move |bytes| bytes.rchunks_exact(width)).map(split)
     }
 
-    /// The records with a greater key, from the least up.
-    pub fn up_after(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], Value)> + use<'_> {
-        let ((chunk, end), width) = (self.place(key), self.width());
-        let first = self.chunks.get(chunk).map(|bytes| &bytes[end..]);
-        let rest = self.chunks.get(chunk + 1..).unwrap_or_default();
-        let parts = first.into_iter().chain(rest.iter().map(|bytes| &bytes[..]));
-        parts.flat_map(move |bytes| bytes.chunks_exact(width)).map(split)
+    /// The records with a key above `low` and of at most `high`, in two parts: from `middle` down, and
+    /// after it up.
+    pub fn around(
+        &self,
+        [low, middle, high]: [&[u8]; 3],
+    ) -> (impl Iterator<Item = Record<'_>> + use<'_>, impl Iterator<Item = Record<'_>> + use<'_>) {
+        let ([low, middle, high], width) = ([low, middle, high].map(|key| self.place(key)), self.width());
+        let parts = |(first, start): Place, (last, end): Place| {
+            let chunks = self.chunks.get(first..=last).unwrap_or_default().iter().enumerate();
+            chunks.map(move |(number, bytes)| {
+                &bytes[if number == 0 { start } else { 0 }..if first + number == last {
+                    end
+                } else {
+                    bytes.len()
+                }]
+            })
+        };
+        (
+            parts(low, middle).rev().flat_map(move |bytes| bytes.rchunks_exact(width)).map(split),
+            parts(middle, high).flat_map(move |bytes| bytes.chunks_exact(width)).map(split),
+        )
     }
 
     /// Adds a record whose key is greater than any other.
@@ -147,16 +171,20 @@ impl Shelf {
 
 #[test]
 fn it_agrees_with_a_btree() {
-    let (mut random, mut shelf) = (fastrand::Rng::with_seed(1), Shelf::new(2));
-    let mut model = std::collections::BTreeMap::<[u8; 2], Value>::new();
+    let (mut random, mut shelf) = (fastrand::Rng::with_seed(1), Shelf::new(9));
+    let mut model = std::collections::BTreeMap::<[u8; 9], Value>::new();
+    let key_of = |number: u16| [0, 0, 0, 0, 0, 0, 0, (number >> 8) as u8, number as u8];
     for round in 0..20_000 {
-        let (key, value) = (random.u16(..9000).to_be_bytes(), random.u64(..).to_be_bytes());
+        let (number, reach) = (random.u16(1000..10_000), if round % 50 == 0 { 1000 } else { 5 });
+        let (key, value) = (key_of(number), random.u64(..).to_be_bytes());
         assert_eq!(shelf.get(&key), model.get(&key).copied());
-        let pair = |(key, value): (&[u8; 2], &Value)| (key.to_vec(), *value);
+        let pair = |(key, value): (&[u8; 9], &Value)| (key.to_vec(), *value);
         let owned = |(key, value): (&[u8], Value)| (key.to_vec(), value);
         assert!(shelf.down_from(&key).map(owned).take(3).eq(model.range(..=key).rev().map(pair).take(3)));
-        let above = model.range(key..).filter(|(other, _)| **other != key);
-        assert!(shelf.up_after(&key).map(owned).take(3).eq(above.map(pair).take(3)));
+        let (low, high) = (number - random.u16(1..reach), number + random.u16(1..reach));
+        let (below, above) = shelf.around([&key_of(low), &key, &key_of(high)]);
+        assert!(below.map(owned).eq(model.range(key_of(low + 1)..=key).rev().map(pair)));
+        assert!(above.map(owned).eq(model.range(key_of(number + 1)..=key_of(high)).map(pair)));
         shelf.update(&key, |_| Some(value));
         model.insert(key, value);
         if round % 5000 == 4000 {
