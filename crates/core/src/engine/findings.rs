@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Engine, Judged, rib::Stored};
+use super::{Engine, Judged, rib::Stored, take_sorted};
 use crate::{Asn, Aspa, Grade, OverrideKind, Prefix, Rule, Ruling, history::Sighting};
 
 /// A neighbour with more leaks than this gets no incident for each.
@@ -61,7 +61,7 @@ impl Stored {
 impl Engine {
     /// The prefixes whose findings may have changed since the last call. There are none without a memory.
     pub fn take_finding_news(&mut self) -> BTreeSet<Prefix> {
-        std::mem::take(&mut self.finding_news)
+        take_sorted(&mut self.finding_news)
     }
 
     pub fn findings_at(&self, prefix: Prefix) -> Vec<Finding> {

@@ -5,7 +5,7 @@ use std::{
     ops::Bound,
 };
 
-use super::{Allowed, Settings, damping::Damping, quota::Quota};
+use super::{Allowed, Noted, Settings, damping::Damping, quota::Quota};
 use crate::{Asn, Attributes, Decision, Override, OverrideKind, Prefix, Relationship, Rule};
 
 #[derive(Default)]
@@ -24,11 +24,11 @@ pub(super) struct Ledger {
     pub muted: BTreeSet<Prefix>,
     pub withheld: BTreeSet<Prefix>,
     /// The prefixes whose override may have changed.
-    pub changed: BTreeSet<Prefix>,
+    pub changed: Noted,
     /// Those that have been looked at, and not yet put in the router.
-    pub drafts: BTreeSet<Prefix>,
+    pub drafts: Noted,
     /// The same, until the engine has looked at what follows from that.
-    pub placed: BTreeSet<Prefix>,
+    pub placed: Vec<Prefix>,
 }
 
 /// Whether neighbours that have heard of `old` would get an UPDATE for `new`.
@@ -98,7 +98,7 @@ impl Ledger {
     pub fn set_barred(&mut self, prefix: Prefix, kind: OverrideKind, barred: bool) {
         _ = if barred { self.barred.insert((prefix, kind)) } else { self.barred.remove(&(prefix, kind)) };
         self.changed.insert(prefix);
-        self.placed.insert(prefix);
+        self.placed.push(prefix);
     }
 
     pub fn follow(&mut self, Settings { policy, allowed, .. }: &Settings) {
@@ -144,7 +144,7 @@ impl Ledger {
             self.holes.claim(prefix, announces.filter(|_| announced));
         }
         self.changed.insert(prefix);
-        self.placed.insert(prefix);
+        self.placed.push(prefix);
     }
 
     /// The overrides for a prefix that the caps have room for, the fullest first.

@@ -42,6 +42,8 @@ use std::{
     time::Duration,
 };
 
+use foldhash::HashSet;
+
 use self::{
     arrivals::Arrivals,
     breaker::Breaker,
@@ -72,6 +74,13 @@ pub use judge::Settings;
 pub use report::{Concerns, Origination};
 pub use standing::{Sent, Standing, Subject};
 
+/// Prefixes that are noted one by one and taken together. Sorting them once costs less than keeping them sorted.
+type Noted = HashSet<Prefix>;
+
+fn take_sorted(noted: &mut Noted) -> BTreeSet<Prefix> {
+    std::mem::take(noted).into_iter().collect()
+}
+
 /// The routes of one router, and what should be injected into it.
 pub struct Engine {
     judge: Judge,
@@ -84,14 +93,14 @@ pub struct Engine {
     /// The covers that have holes.
     covers: BTreeMap<Prefix, Cover>,
     /// Prefixes whose routes changed. What lies under them is affected too.
-    touched: BTreeSet<Prefix>,
+    touched: Noted,
     /// Prefixes that need a new decision for some other reason.
     unsettled: BTreeSet<Prefix>,
     /// Prefixes whose decision rests on a guess at the router's order.
-    unordered: BTreeSet<Prefix>,
+    unordered: Noted,
     /// Prefixes at which a hijack has begun or ended since anyone asked.
-    hijack_news: BTreeSet<Prefix>,
-    finding_news: BTreeSet<Prefix>,
+    hijack_news: Noted,
+    finding_news: Noted,
     /// Without one, no route has a past.
     memory: Option<Memory>,
     grading: Grading,
@@ -119,11 +128,11 @@ impl Engine {
             suspects: BTreeMap::new(),
             summary: settle::Summary::default(),
             covers: BTreeMap::new(),
-            touched: BTreeSet::new(),
+            touched: Noted::default(),
             unsettled: BTreeSet::new(),
-            unordered: BTreeSet::new(),
-            hijack_news: BTreeSet::new(),
-            finding_news: BTreeSet::new(),
+            unordered: Noted::default(),
+            hijack_news: Noted::default(),
+            finding_news: Noted::default(),
             memory: None,
             grading: Grading::default(),
             arrivals: Arrivals::default(),
@@ -265,25 +274,25 @@ impl Engine {
 
     /// The prefixes at which a hijack has begun or ended since the last call.
     pub fn take_hijack_news(&mut self) -> BTreeSet<Prefix> {
-        std::mem::take(&mut self.hijack_news)
+        take_sorted(&mut self.hijack_news)
     }
 
     /// The prefixes whose override may have changed since the last call.
     pub fn take_changed(&mut self) -> BTreeSet<Prefix> {
-        self.ledger.drafts.clear();
-        std::mem::take(&mut self.ledger.changed)
+        self.ledger.drafts = Noted::default();
+        take_sorted(&mut self.ledger.changed)
     }
 
     /// The same, for a caller that has more to ask before it acts. Until [`Engine::take_changed`] is
     /// called, another change of these counts as no flap.
     pub fn take_drafts(&mut self) -> BTreeSet<Prefix> {
         self.ledger.drafts.extend(&self.ledger.changed);
-        std::mem::take(&mut self.ledger.changed)
+        take_sorted(&mut self.ledger.changed)
     }
 
     /// The prefixes for which an [`Event::Order`] or an [`Event::PrePolicyPaths`] is wanted.
     pub fn take_unordered(&mut self) -> BTreeSet<Prefix> {
-        let mut wanted = std::mem::take(&mut self.unordered);
+        let mut wanted = take_sorted(&mut self.unordered);
         wanted.extend(self.take_lookups());
         wanted
     }

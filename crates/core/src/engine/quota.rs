@@ -5,6 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use foldhash::HashMap;
+
 use crate::{Asn, Prefix};
 
 #[derive(Default)]
@@ -20,7 +22,7 @@ pub(super) struct Quota {
     standing: usize,
     shares: BTreeMap<Option<Asn>, Share>,
     /// The neighbour of each prefix, and whether the prefix has a place.
-    claims: BTreeMap<Prefix, (Option<Asn>, bool)>,
+    claims: HashMap<Prefix, (Option<Asn>, bool)>,
 }
 
 impl Quota {

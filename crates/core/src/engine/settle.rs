@@ -41,10 +41,17 @@ pub(super) struct Summary {
 }
 
 impl Summary {
-    fn replace(&mut self, prefix: Prefix, old: Option<&Suspect>, new: Option<&Suspect>) {
-        let facts = |it: Option<&Suspect>| it.map(|it| (it.own_invalid, it.has_marked_route, it.rejected));
-        let (own_invalid, marked, rejected) = facts(new).unwrap_or_default();
-        self.rejected = self.rejected + rejected as usize - facts(old).unwrap_or_default().2 as usize;
+    fn facts(suspect: Option<&Suspect>) -> (bool, bool, u32) {
+        suspect.map(|it| (it.own_invalid, it.has_marked_route, it.rejected)).unwrap_or_default()
+    }
+
+    fn replace(
+        &mut self,
+        prefix: Prefix,
+        old: Option<&Suspect>,
+        (own_invalid, marked, rejected): (bool, bool, u32),
+    ) {
+        self.rejected = self.rejected + rejected as usize - Self::facts(old).2 as usize;
         for (set, is_in) in [(&mut self.own_invalid, own_invalid), (&mut self.marked, marked)] {
             _ = if is_in { set.insert(prefix) } else { set.remove(&prefix) };
         }
@@ -59,12 +66,23 @@ pub(super) struct Cover {
     pub lingering: Option<Hole>,
 }
 
+/// A cover that was last looked up, for the prefixes that lie side by side under it. A pass goes in
+/// prefix order, so it has done with a cover before it comes to those.
+#[derive(Default)]
+struct LastCover(Option<(Prefix, Option<Destination>)>);
+
+impl LastCover {
+    fn get(&mut self, key: Prefix, find: impl FnOnce() -> Option<Destination>) -> Option<&Destination> {
+        self.0.take_if(|(known, _)| *known != key);
+        self.0.get_or_insert_with(|| (key, find())).1.as_ref()
+    }
+}
+
 impl Engine {
     /// Makes every decision that the changes so far call for.
     pub fn settle(&mut self) {
         let Some(tables) = self.judge.tables.clone() else {
-            self.touched.clear();
-            self.unsettled.clear();
+            (self.touched, self.unsettled) = Default::default();
             return;
         };
         self.trip_breaker();
@@ -93,15 +111,16 @@ impl Engine {
         let hiding =
             |prefix: &&Prefix| !self.circulation.hidden(**prefix).is_empty() && self.offers(**prefix);
         let hiding = Vec::from_iter(due.iter().filter(hiding).copied());
+        let mut last = LastCover::default();
         for &prefix in &due {
-            let decision = self.decide(tables, prefix);
+            let decision = self.decide(tables, prefix, &mut last);
             self.note_decision(prefix, &decision);
             self.ledger.record(prefix, decision);
         }
         self.ledger.balance();
         let bared = Vec::from_iter(hiding.into_iter().filter(|prefix| !self.offers(*prefix)));
         self.unsettled.extend(bared);
-        due.append(&mut self.ledger.placed);
+        due.append(&mut std::mem::take(&mut self.ledger.placed).into_iter().collect());
         for prefix in due {
             if self.memory.is_some() && self.suspects.contains_key(&prefix) {
                 self.finding_news.insert(prefix);
@@ -116,18 +135,21 @@ impl Engine {
     fn find_holes(&mut self, tables: &Tables) -> BTreeSet<Prefix> {
         let touched = std::mem::take(&mut self.touched);
         let mut queue = std::mem::take(&mut self.unsettled);
-        queue.extend(&touched);
-        let mut due = BTreeSet::new();
+        queue.append(&mut touched.iter().copied().collect());
+        let (mut due, mut last) = (Vec::new(), LastCover::default());
         while let Some(prefix) = queue.pop_first() {
-            due.insert(prefix);
+            due.push(prefix);
             let acceptance_changed = self.settle_exceptions(prefix) | self.regrade(prefix, |_| false);
             self.watch_circulation(tables, prefix);
-            let suspect = self.examine(tables, prefix);
+            let suspect = self.examine(tables, prefix, &mut last);
             let new = suspect.as_ref().and_then(|suspect| suspect.cover.zip(suspect.hole.clone()));
             let hijacked = suspect.as_ref().is_some_and(|suspect| suspect.hijacked);
-            let old = self.suspects.remove(&prefix);
-            self.summary.replace(prefix, old.as_ref(), suspect.as_ref());
-            self.suspects.extend(suspect.map(|suspect| (prefix, suspect)));
+            let facts = Summary::facts(suspect.as_ref());
+            let old = match suspect {
+                Some(suspect) => self.suspects.insert(prefix, suspect),
+                None => self.suspects.remove(&prefix),
+            };
+            self.summary.replace(prefix, old.as_ref(), facts);
             if old.as_ref().is_some_and(|old| old.hijacked) != hijacked && !self.hijack_news.remove(&prefix) {
                 self.hijack_news.insert(prefix);
             }
@@ -154,15 +176,15 @@ impl Engine {
             if old != new {
                 if let Some((cover, hole)) = old {
                     self.remove_hole(cover, hole);
-                    due.insert(cover);
+                    due.push(cover);
                 }
                 if let Some((cover, hole)) = new {
                     self.covers.entry(cover).or_default().tally.add(&hole);
-                    due.insert(cover);
+                    due.push(cover);
                 }
             }
         }
-        due
+        due.into_iter().collect()
     }
 
     fn remove_hole(&mut self, prefix: Prefix, hole: Hole) {
@@ -201,7 +223,7 @@ impl Engine {
         changed
     }
 
-    fn examine(&self, tables: &Tables, prefix: Prefix) -> Option<Suspect> {
+    fn examine(&self, tables: &Tables, prefix: Prefix, last: &mut LastCover) -> Option<Suspect> {
         let rules = self.rules(tables);
         let routes = self.rib.get(prefix);
         let is_reported = (self.is_sharing() && self.sharing.evidence.contains_key(&prefix))
@@ -209,14 +231,14 @@ impl Engine {
         if !routes.iter().any(|route| route.is_suspect()) && !rules.has_as0_vrp(prefix) && !is_reported {
             return None;
         }
-        let cover = self
-            .rib
-            .above(prefix)
-            .map(|above| self.destination(above))
-            .find(Destination::is_cover)
-            .map(|cover| self.widened(cover));
+        let mut above = self.rib.above(prefix).peekable();
+        let cover = above.peek().copied().and_then(|nearest| {
+            last.get(nearest, || {
+                Some(self.widened(above.map(|it| self.destination(it)).find(Destination::is_cover)?))
+            })
+        });
         let at = self.destination(prefix);
-        let hole = cover.as_ref().and_then(|cover| {
+        let hole = cover.and_then(|cover| {
             let between =
                 prefix.ancestors_in(&self.suspects).take_while(|(above, _)| cover.prefix.covers(*above));
             rules.hole(cover, &at, between.filter_map(|(_, above)| above.hole.as_ref()))
@@ -262,7 +284,7 @@ impl Engine {
         std::mem::replace(&mut cover.selection, selection) != cover.selection
     }
 
-    fn decide(&mut self, tables: &Tables, prefix: Prefix) -> Decision {
+    fn decide(&mut self, tables: &Tables, prefix: Prefix, last: &mut LastCover) -> Decision {
         if let Some((_, trial)) = self.trials.0.get(&prefix) {
             return Decision { protection: Some(trial.clone()), ..Decision::default() };
         }
@@ -280,7 +302,9 @@ impl Engine {
                 let cover = suspect.and_then(|suspect| suspect.cover);
                 let selection = cover.and_then(|cover| self.covers.get(&cover)).map(|cover| &cover.selection);
                 let hole = suspect.and_then(|suspect| suspect.hole.as_ref()).zip(selection);
-                rules.treat(cover.map(|cover| self.widened(self.destination(cover))).as_ref(), hole, &at)
+                let cover =
+                    cover.and_then(|cover| last.get(cover, || Some(self.widened(self.destination(cover)))));
+                rules.treat(cover, hole, &at)
             }
         };
         let above = self.rib.above(prefix).map(|above| self.destination(above));
