@@ -58,6 +58,7 @@ impl Injector {
     }
 
     pub async fn apply(&mut self, router: &Router<'_>, changes: &[Change]) -> Result<Vec<Failure>> {
+        self.hasten_discards(changes).await;
         let mut failures = Vec::new();
         let mut extras = BTreeSet::new();
         let mut batch = Vec::new();
@@ -113,6 +114,26 @@ impl Injector {
             }
         }
         Ok(failures)
+    }
+
+    /// A discard that no neighbour hears of is the kernel's work alone, so it comes and goes without
+    /// waiting for gobgpd. What fails here is tried again in its turn, and reported then.
+    async fn hasten_discards(&mut self, changes: &[Change]) {
+        for (prefix, injection) in changes {
+            let Some(kernel) = self.kernel.as_ref().filter(|_| !self.exported.contains_key(prefix)) else {
+                continue;
+            };
+            let new = injection.as_ref().map(|made| (made.forwarding, &made.audience));
+            match (self.in_kernel.get(prefix), new) {
+                (None, Some((Forwarding::Discard, Audience::Nobody))) => {
+                    _ = self.put_in_kernel(*prefix, Forwarding::Discard).await
+                }
+                (Some(Some(Forwarding::Discard)), None) if kernel.remove(*prefix).await.is_ok() => {
+                    self.in_kernel.remove(prefix);
+                }
+                _ => {}
+            }
+        }
     }
 
     /// Has gobgpd run its export policy on our routes again, without the cost of a soft reset.
