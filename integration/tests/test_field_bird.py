@@ -9,7 +9,7 @@ import pytest
 from netlab import bird, tools
 from netlab.field.traffic import ATTACKER, OWNER, TRANSIT
 from netlab.waiting import eventually
-from plain import BACKUP, CUSTOMER, PEER, UP, V4, expect_way, findings, hijack
+from plain import BACKUP, CUSTOMER, PEER, PLANS, UP, V4, expect_way, findings, hijack
 
 OTHER = "198.19.50.0/24"
 HOOK = '{+include "routewarden/hook.conf";+}'
@@ -224,6 +224,27 @@ def test_a_neighbor_with_a_table_of_its_own_is_protected_through_its_pipe(plain)
     hijack(site["up"])
     expect_way(site, "blackhole")
     assert findings(site) == ""
+
+
+def test_refused_routes_are_listed_from_more_tables_than_one_command_can_name(plain):
+    names, options = ("up", "backup", "peer", "customer"), "import keep filtered on;+}"
+    plain.add(*names, families=[4, 6])
+    edits = []
+    for name in names:
+        for family in PLANS:
+            table = f"{name}{family}".ljust(60, "x")
+            pipe = f"protocol pipe {{ table master{family}; peer table {table}; export all; }}"
+            channel = f"ipv{family} {{ {{+import table on; {options} import filter {name}_in;"
+            edits += [(HOOK, f"{HOOK}\nipv{family} table {table}; {pipe}")]
+            edits += [(channel, f"{channel} table {table};")]
+    site = plain.build(*edits)
+    site.sidecar.entries[site.router]["tap"] = False
+    plain.start()
+    for name in names:
+        for plan in PLANS.values():
+            hijack(site[name], plan)
+    eventually(lambda: len(site.sidecar.rejected()), 2 * len(names))
+    assert "closed its control socket" not in site.sidecar.log()
 
 
 def test_a_filter_that_only_rejects_needs_no_call(plain):

@@ -7,7 +7,11 @@ use jiff::{
 };
 use routewarden_core::{Event, Prefix};
 
-use crate::{control::Control, lookup::list, protocols::Neighbors};
+use crate::{
+    control::Control,
+    lookup::{channel, list, list_region, regions},
+    protocols::Neighbors,
+};
 
 /// By default, BIRD gives only the date of a route that is older than this.
 const DATE_ONLY: SignedDuration = SignedDuration::from_hours(20);
@@ -34,15 +38,22 @@ pub fn parse(shown: &str, now: &ZonedDateTime) -> Option<Timestamp> {
         .or_else(|| local(now.date().yesterday().ok()?.to_datetime(time)))
 }
 
-/// A route's time begins anew when a filter's verdict on it changes, but not in the import table.
-pub async fn of(control: &mut Control, prefix: Prefix, registry: &Neighbors) -> Result<Vec<Event>> {
-    let mut routes = list(control, prefix, &registry.in_watched(prefix.family())).await?;
-    routes.extend(list(control, prefix, &registry.refused(prefix.family())).await?);
-    let channel = if prefix.address().is_ipv4() { "ipv4" } else { "ipv6" };
+/// A route's time begins anew when a filter's verdict on it changes, but not in BIRD 2's import table.
+/// BIRD 3 has one time for both.
+pub async fn of(control: &mut Control, prefixes: &[Prefix], registry: &Neighbors) -> Result<Vec<Event>> {
+    let mut routes = Vec::new();
+    for region in regions(prefixes) {
+        let family = region[0].family();
+        for options in [registry.in_watched(family), registry.refused(family)] {
+            routes.extend(list_region(control, &region, &options).await?);
+        }
+    }
     let (mut events, now) = (Vec::new(), ZonedDateTime::now());
     for route in routes {
         let Some(session) = registry.named(&route.protocol) else { continue };
-        let as_sent = list(control, prefix, &format!("import table '{}'.{channel}", route.protocol)).await?;
+        let (prefix, table) =
+            (route.prefix, format!("import table '{}'.{}", route.protocol, channel(route.prefix.family())));
+        let as_sent = if control.walks_tables() { Vec::new() } else { list(control, prefix, &table).await? };
         let times = as_sent.iter().chain([&route]).filter_map(|listed| parse(&listed.time, &now));
         let since = times.min().and_then(|time| u32::try_from(time.as_second()).ok());
         events.extend(since.map(|since| Event::Since { prefix, session, since }));

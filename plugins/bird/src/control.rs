@@ -13,6 +13,8 @@ use tokio::{
 };
 
 pub const DEFAULT_SOCKET: &str = "/run/bird/bird.ctl";
+/// BIRD takes a full read buffer for the end of the connection, and drops it.
+pub const LONGEST_COMMAND: usize = 1022;
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub struct Control {
@@ -38,13 +40,28 @@ impl Control {
         Ok(control)
     }
 
+    /// BIRD 3 finds a prefix by walking the whole table, which takes 50 ms for a million.
+    pub fn walks_tables(&self) -> bool {
+        !self.version.starts_with("2.")
+    }
+
     /// Sends a command, and gives `each` the code and the text of every line of the reply.
     pub async fn ask(&mut self, command: &str, each: impl FnMut(u16, &str)) -> Result<Result<(), Refusal>> {
+        if command.len() > LONGEST_COMMAND {
+            return Ok(Err("Command too long".into()));
+        }
         self.socket
             .write_all(format!("{command}\n").as_bytes())
             .await
             .context("BIRD has closed its control socket")?;
         self.reply(each).await
+    }
+
+    /// Has BIRD run a protocol's import filters again, on its import table or after a route refresh.
+    /// `protocols` is a quoted name or pattern.
+    pub async fn reload_in(&mut self, protocols: &str) -> Result<Result<(), Refusal>> {
+        let verb = if self.version.starts_with("2.") { "reload" } else { "reload filters" };
+        self.ask(&format!("{verb} in {protocols}"), |_, _| {}).await
     }
 
     /// The text of a reply, which must not be an error.
@@ -103,6 +120,21 @@ impl Drop for Control {
     }
 }
 
+/// Splits `items` into runs of at most `room` bytes, by the `size` of each. One that is larger goes alone.
+pub fn runs_within<T>(mut items: &[T], room: usize, size: impl Fn(&T) -> usize) -> Vec<&[T]> {
+    let mut runs = Vec::new();
+    while !items.is_empty() {
+        let totals = items.iter().scan(0, |total, item| {
+            *total += size(item);
+            Some(*total)
+        });
+        let (run, rest) = items.split_at(totals.take_while(|total| *total <= room).count().max(1));
+        runs.push(run);
+        items = rest;
+    }
+    runs
+}
+
 /// The text of a line, and whether it ends the reply. `code` is set if the line has one.
 pub fn split_line<'a>(line: &'a str, code: &mut u16) -> (&'a str, bool) {
     let coded = line.get(..4).filter(|head| !head.starts_with([' ', '+'])).and_then(|head| head.parse().ok());
@@ -111,4 +143,12 @@ pub fn split_line<'a>(line: &'a str, code: &mut u16) -> (&'a str, bool) {
         line.get(if coded.is_some() { 5 } else { 1 }..).unwrap_or_default(),
         coded.is_some() && !line[4..].starts_with('-'),
     )
+}
+
+#[test]
+fn runs_fill_their_room_and_lose_nothing() {
+    assert_eq!(
+        runs_within(&[2, 3, 1, 9, 4, 1, 1], 5, |size| *size),
+        [&[2, 3][..], &[1], &[9], &[4, 1], &[1]]
+    );
 }

@@ -6,7 +6,10 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use anyhow::{Result, anyhow};
@@ -24,17 +27,17 @@ use tokio::{
 };
 
 use crate::{
-    control::Control,
+    control::{Control, LONGEST_COMMAND, runs_within},
     generate::REFUSED,
     listing::{Listed, Listing, WHOLE_PATHS},
     pace::{POLL, Pace},
     protocols::{self, Neighbors},
 };
 
-/// BIRD takes commands of 4,096 bytes.
-const TABLES_AT_ONCE: usize = 32;
 /// Any more lines of the log are left to the next listing.
 const LOOKUPS_PER_SECOND: u32 = 500;
+/// BIRD 3 passes so many prefixes in a quarter of a second.
+const WALKED_PER_SECOND: usize = 5_000_000;
 /// A listing shows no path ids, so refused routes are numbered from here, clear of BIRD's own.
 const FIRST_PATH_ID: u32 = 1 << 31;
 /// Once BIRD has had more refused routes than this, we keep none that only the operator objects to.
@@ -73,6 +76,8 @@ struct Shared {
     criteria: Mutex<Criteria>,
     pace: Mutex<Pace>,
     bell: Notify,
+    /// About how many prefixes BIRD passes in order to find one.
+    walk_length: AtomicUsize,
     /// Sorted. It is changed only in a turn.
     routes: Mutex<Vec<Refused>>,
     /// Held until the events of a change are in the feed, so that they stay in order. It has the
@@ -84,8 +89,8 @@ type Turn<'a> = MutexGuard<'a, Option<BTreeSet<Prefix>>>;
 
 impl Filtered {
     pub fn new(registry: Neighbors) -> Self {
-        let (criteria, pace, bell, routes, turn) = Default::default();
-        Filtered(Arc::new(Shared { registry, criteria, pace, bell, routes, turn }))
+        let (criteria, pace, bell, walk_length, routes, turn) = Default::default();
+        Filtered(Arc::new(Shared { registry, criteria, pace, bell, walk_length, routes, turn }))
     }
 
     pub fn criteria(&self) -> std::sync::MutexGuard<'_, Criteria> {
@@ -110,6 +115,11 @@ impl Filtered {
 
     pub fn has(&self, prefix: Prefix) -> bool {
         !span(&lock(&self.0.routes), prefix).is_empty()
+    }
+
+    /// How many lookups of a prefix BIRD can afford for one cause.
+    pub fn lookups_per_second(&self) -> usize {
+        (WALKED_PER_SECOND / self.0.walk_length.load(Relaxed).max(1)).max(1)
     }
 
     pub fn set_tapped(&self) {
@@ -211,8 +221,10 @@ impl Filtered {
     /// What is new among the sessions, and whether a listing is due.
     async fn look(&self, control: &mut Control) -> Result<(Vec<Event>, bool)> {
         let listed = protocols::list(control).await?;
-        let channels = protocols::neighbors(&listed).flat_map(|protocol| &protocol.channels);
-        self.criteria().is_sparing |= channels.map(|it| it.filtered).sum::<usize>() > MOST_OF_ANY_KIND;
+        let channels = || protocols::neighbors(&listed).flat_map(|protocol| &protocol.channels);
+        self.criteria().is_sparing |= channels().map(|it| it.filtered).sum::<usize>() > MOST_OF_ANY_KIND;
+        let largest = channels().map(|it| it.imported + it.filtered).max();
+        self.0.walk_length.store(largest.filter(|_| control.walks_tables()).unwrap_or(0), Relaxed);
         Ok((self.0.registry.update(&listed), lock(&self.0.pace).look(&listed, Instant::now())))
     }
 
@@ -221,7 +233,12 @@ impl Filtered {
         *self.0.turn.lock().await = Some(BTreeSet::new());
         lock(&self.0.pace).begin_listing();
         let (started, mut outcome) = (Instant::now(), Ok::<_, String>(Vec::new()));
-        for tables in self.refusing_tables(control).await?.chunks(TABLES_AT_ONCE) {
+        let tables = self.refusing_tables(control).await?;
+        let tables = Vec::from_iter(tables.iter().map(|name| format!("table '{name}' ")));
+        let filter = WHOLE_PATHS.len() + if self.criteria().is_sparing { BAD_ONLY.len() } else { 0 };
+        for tables in
+            runs_within(&tables, LONGEST_COMMAND - "show route filtered  ".len() - filter, String::len)
+        {
             let more = self.read_tables(control, tables).await?;
             outcome = outcome.and_then(|mut all: Vec<Refused>| {
                 let mut more = more?;
@@ -273,8 +290,7 @@ impl Filtered {
         tables: &[String],
     ) -> Result<Result<Vec<Refused>, String>> {
         let Criteria { is_sparing, bird_has_vrps, .. } = self.criteria().clone();
-        let tables = String::from_iter(tables.iter().map(|name| format!("table '{name}' ")));
-        let command = format!("show route {tables}filtered {WHOLE_PATHS}");
+        let command = format!("show route {}filtered {WHOLE_PATHS}", tables.concat());
         if is_sparing && bird_has_vrps {
             let first = "if defined(bgp_path)";
             let outcome =

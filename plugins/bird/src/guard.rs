@@ -108,7 +108,7 @@ impl Guarding {
             reload(control, |it| !files.review.without_table.contains(&it.name)).await?;
         }
         if links != before.links {
-            _ = control.ask(&format!("reload in \"{}*\"", SESSIONS[0]), |_, _| {}).await?;
+            _ = control.reload_in(&format!("\"{}*\"", SESSIONS[0])).await?;
         }
         Ok(())
     }
@@ -229,8 +229,8 @@ impl Vrps {
 async fn reload(control: &mut Control, is_wanted: impl Fn(&Protocol) -> bool) -> Result<()> {
     let running = protocols::list(control).await?;
     let wanted = protocols::neighbors(&running).filter(|it| it.established && is_wanted(it));
-    for command in Vec::from_iter(wanted.map(|protocol| format!("reload in '{}'", protocol.name))) {
-        _ = control.ask(&command, |_, _| {}).await?;
+    for name in Vec::from_iter(wanted.map(|protocol| format!("'{}'", protocol.name))) {
+        _ = control.reload_in(&name).await?;
     }
     Ok(())
 }

@@ -96,7 +96,8 @@ pub fn plan(running: &Running, site: &Site<'_>, hook: &str) -> Result<Edit> {
         CALLS.into_iter().for_each(|call| editor.add_calls(call));
         editor.add_options(site.may_reset, running.is_version_2());
     }
-    let left = std::mem::take(&mut editor.left);
+    let mut left = std::mem::take(&mut editor.left);
+    left.dedup();
     files.extend(editor.finish());
     Ok(Edit { files, left, ..Edit::default() })
 }

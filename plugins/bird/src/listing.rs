@@ -44,10 +44,14 @@ pub struct Listed {
 }
 
 impl Listed {
+    pub fn is_cut_short(&self) -> bool {
+        self.printed.as_ref().is_some_and(|printed| printed.contains('.'))
+    }
+
     /// `None` for a route that is not BGP's, and if the path was cut short and not written out.
     pub fn path(&self) -> Option<AsPath> {
         let printed = self.printed.as_ref()?.replace("({", "[").replace("})", "]");
-        if !printed.contains('.') {
+        if !self.is_cut_short() {
             return printed.parse().ok();
         }
         let end = self.written.iter().find(|(place, _)| *place == PATH_END)?.1;

@@ -60,7 +60,7 @@ impl Loader for Running {
     async fn load(&mut self) -> Result<()> {
         self.command("configure soft").await?;
         for protocol in protocols::neighbors(&self.protocols).filter(|it| it.established) {
-            _ = self.control.ask(&format!("reload in '{}'", protocol.name), |_, _| {}).await?;
+            _ = self.control.reload_in(&format!("'{}'", protocol.name)).await?;
         }
         Ok(())
     }

@@ -41,7 +41,7 @@ use crate::{
 };
 
 /// So many withdrawals a second are looked up although they have no override, which may be on its way.
-const SPARE_LOOKUPS: u32 = 20;
+const SPARE_LOOKUPS: usize = 20;
 /// A neighbour is not asked for its routes again until it has had this long for each.
 const REFRESH_SPACING: Duration = Duration::from_micros(100);
 
@@ -122,6 +122,8 @@ impl Connection {
             guard_comes_last: true,
             listens_at: None,
             drifts: false,
+            prefixes_per_walk: control.walks_tables().then_some(lookup::IN_SET),
+            guard_resets_ages: !control.version.starts_with("2."),
             is_route_server: router.route_server.unwrap_or_else(|| files.serves_routes(&protocols)),
             stack: stack.clone(),
             warnings,
@@ -536,9 +538,11 @@ impl Speaker for Connection {
                 if second.elapsed().as_secs() > 0 {
                     (second, lookups) = (Instant::now(), 0);
                 }
+                let most = refused.lookups_per_second();
                 for event in &news {
                     if let Event::Route { prefix, attributes: None, .. } = *event
-                        && (lookups < SPARE_LOOKUPS || lock(&steered).contains(&prefix))
+                        && lookups < most
+                        && (lookups < SPARE_LOOKUPS.min(most / 2) || lock(&steered).contains(&prefix))
                     {
                         lookups += 1;
                         refused.look_up(prefix, &mut for_accepted, &events).await?;
@@ -621,7 +625,7 @@ impl Speaker for Connection {
             return Ok(Refresh::Later);
         }
         for Protocol { name, channels, .. } in wanted {
-            if self.control.ask(&format!("reload in '{name}'"), |_, _| {}).await?.is_err() {
+            if self.control.reload_in(&format!("'{name}'")).await?.is_err() {
                 return Ok(Refresh::Withheld("it has no import table, and offers no route refresh".into()));
             }
             let routes: usize = channels.iter().map(|channel| channel.imported).sum();
@@ -656,24 +660,16 @@ impl Speaker for Connection {
     }
 
     async fn ages(&mut self, prefixes: &[Prefix]) -> Result<Vec<Event>> {
-        let mut events = Vec::new();
-        for prefix in prefixes {
-            events.extend(crate::ages::of(&mut self.control, *prefix, &self.registry).await?);
-        }
-        Ok(events)
+        crate::ages::of(&mut self.control, prefixes, &self.registry).await
     }
 
     async fn inspect(&mut self, prefixes: &[Prefix]) -> Result<Inspection> {
         let mut inspection = Inspection::default();
-        for prefix in prefixes {
-            lookup::inspect(
-                &mut self.control,
-                *prefix,
-                &self.registry,
-                &self.files.review,
-                &mut inspection.events,
-            )
-            .await?;
+        let (control, review) = (&mut self.control, &self.files.review);
+        for region in lookup::regions(prefixes) {
+            for batch in lookup::batches(control, &region) {
+                lookup::inspect(control, batch, &self.registry, review, &mut inspection.events).await?;
+            }
         }
         Ok(inspection)
     }

@@ -147,6 +147,10 @@ pub struct About {
     pub listens_at: Option<SocketAddr>,
     /// What it holds can change without a word to us, so our routes and their grounds need auditing.
     pub drifts: bool,
+    /// If it walks its table to answer any question: about how many prefixes cost no more than one.
+    pub prefixes_per_walk: Option<usize>,
+    /// It dates a route anew when the guard refuses it, so [`Speaker::ages`] comes before the guard.
+    pub guard_resets_ages: bool,
     /// The table is a route server's, and carries no traffic.
     pub is_route_server: bool,
     /// Where the table forwards, if on this host.

@@ -86,14 +86,15 @@ impl Backlog {
         }
     }
 
-    /// Adds one step's worth, from the neighbours that have fewest.
-    pub fn take_step(&mut self, due: &mut Questions) {
+    /// Adds one step's worth, and at `least` so many, from the neighbours that have fewest.
+    pub fn take_step(&mut self, due: &mut Questions, least: usize) {
+        let count = least.max(self.step + 1);
         let mut queues = Vec::from_iter(&mut self.queues);
         queues.sort_by_key(|((is_mask, _), queue)| (*is_mask, queue.len()));
         let queued = queues.into_iter().flat_map(|(_, queue)| std::iter::from_fn(|| queue.pop_first()));
-        due.rechecks.extend(queued.filter(|prefix| self.unasked.remove(prefix)).take(self.step + 1));
+        due.rechecks.extend(queued.filter(|prefix| self.unasked.remove(prefix)).take(count));
         self.queues.retain(|_, queue| !queue.is_empty());
-        due.unaged.extend(std::iter::from_fn(|| self.unaged.pop_first()).take(self.step + 1));
+        due.unaged.extend(std::iter::from_fn(|| self.unaged.pop_first()).take(count));
     }
 
     /// The router took this long over a step.

@@ -22,6 +22,8 @@ const ROUND: Duration = Duration::from_secs(30);
 /// Looks take no more than this at a time, and then rest.
 const TURN: Duration = Duration::from_millis(10);
 const REST: Duration = Duration::from_millis(200);
+/// A router that walks its table for each question rests this many times as long as it took, up to a round.
+const REST_AFTER_WALKS: u32 = 10;
 /// The pauses before an override that did nothing, or did harm, is tried again. Each later one is
 /// twice as long. A change of the router's configuration ends them.
 const RETRY_IDLE: Duration = Duration::from_secs(10);
@@ -99,6 +101,9 @@ impl FollowUp {
                 }
                 None => Before::default(),
             };
+            if injection.audience != Audience::Nobody {
+                self.rests_until = self.rests_until.min(started + REST);
+            }
             let due = Instant::now() + FIRST_LOOK;
             self.watch(*prefix, Watched { kind, injection, before, due, wrong_since: None });
         }
@@ -146,6 +151,7 @@ impl FollowUp {
     /// Looks at those that are due, for a moment.
     pub async fn look(&mut self, scene: &mut Scene<'_>) -> Result<()> {
         let (started, mut has_sample) = (Instant::now(), false);
+        let mut factor = scene.speaker.about().prefixes_per_walk.map_or(0, |_| REST_AFTER_WALKS);
         while started.elapsed() < TURN
             && let Some(&(_, prefix)) =
                 self.due.iter().filter_map(BTreeSet::first).find(|(due, _)| *due <= started)
@@ -161,6 +167,7 @@ impl FollowUp {
                 self.watch(prefix, Watched { due: now + ROUND, wrong_since: None, ..watched });
                 continue;
             };
+            factor = 0;
             let (since, patience) = (*watched.wrong_since.get_or_insert(now), fault.patience(lags));
             if patience.is_zero() || (now - since >= patience && !scene.is_busy) {
                 self.take_back(prefix, &watched, &fault, scene);
@@ -169,7 +176,7 @@ impl FollowUp {
                 self.watch(prefix, Watched { due: now + AFTER_FAULT, wrong_since, ..watched });
             }
         }
-        self.rests_until = Instant::now() + REST;
+        self.rests_until = Instant::now() + (started.elapsed() * factor).clamp(REST, ROUND);
         Ok(())
     }
 

@@ -33,7 +33,7 @@ use crate::{control::Control, filtered::Filtered, lookup, protocols::Neighbors};
 /// Each neighbour may have so many routes read, and so many looked up, in a second. Past that, a
 /// listing is cheaper.
 const ROUTES_PER_SECOND: u64 = 5000;
-const LOOKUPS_PER_SECOND: u32 = 200;
+const LOOKUPS_PER_SECOND: usize = 200;
 /// The pauses before BIRD is asked again, if it has not yet read what we have.
 const RETRIES: [Duration; 3] =
     [Duration::from_millis(1), Duration::from_millis(10), Duration::from_millis(100)];
@@ -53,7 +53,7 @@ struct Neighbor {
     /// What it has had since this time.
     window: Option<Instant>,
     routes: u64,
-    lookups: u32,
+    lookups: usize,
     hints: VecDeque<Hint>,
 }
 
@@ -101,6 +101,7 @@ impl Tap {
             return self.filtered.hurry();
         }
         let (before, mut is_whole) = (*routes, true);
+        let most = self.filtered.lookups_per_second().min(LOOKUPS_PER_SECOND);
         is_whole &= streams.entry(connection).or_default().read(sequence, data, |update| {
             for ((prefix, _), route) in update.routes() {
                 *routes += 1;
@@ -111,7 +112,7 @@ impl Tap {
                     continue;
                 }
                 *lookups += 1;
-                if *lookups > LOOKUPS_PER_SECOND || hints.len() > LOOKUPS_PER_SECOND as usize {
+                if *lookups > most || hints.len() > most {
                     is_whole = false;
                     continue;
                 }

@@ -107,6 +107,8 @@ impl Connection {
             multipath: config.router_lines("bgp bestpath as-path multipath-relax").next().is_some(),
             refreshes_itself: false,
             guard_comes_last: false,
+            prefixes_per_walk: None,
+            guard_resets_ages: false,
             listens_at: None,
             drifts: false,
             is_route_server: router.route_server == Some(true),

@@ -39,7 +39,7 @@ impl Session<'_> {
             }
             let started = Instant::now();
             if is_idle {
-                self.backlog.take_step(&mut due);
+                self.backlog.take_step(&mut due, self.speaker.about().prefixes_per_walk.unwrap_or(1));
                 self.reconciler.review(due.rechecks.iter().copied());
             }
             self.ask(due).await?;
@@ -51,7 +51,16 @@ impl Session<'_> {
         Ok(None)
     }
 
-    async fn ask(&mut self, Questions { rechecks, unaged }: Questions) -> Result<()> {
+    /// For a router that is about to lose them.
+    pub(super) async fn ask_for_all_ages(&mut self) -> Result<()> {
+        let unaged = self.with_engine(|engine| {
+            engine.settle();
+            engine.take_unaged()
+        });
+        self.ask(Questions { unaged, ..Questions::default() }).await
+    }
+
+    async fn ask(&mut self, Questions { mut rechecks, unaged }: Questions) -> Result<()> {
         let mut ages = self.speaker.ages(&unaged).await?;
         // The engine's clock does not follow a step of the host's.
         let step = time::now() - i64::from(self.with_engine(|engine| engine.clock()));
@@ -61,6 +70,15 @@ impl Session<'_> {
             }
         }
         self.apply_events(ages);
+        // Refused routes have no order, and to hear so is not worth a walk.
+        if self.speaker.about().prefixes_per_walk.is_some() {
+            self.with_engine(|engine| {
+                let refused = Vec::from_iter(rechecks.extract_if(.., |prefix| {
+                    engine.routes_at(*prefix).iter().all(|it| it.route.imported.is_none())
+                }));
+                refused.into_iter().for_each(|prefix| engine.apply(Event::Order(prefix, Vec::new())));
+            });
+        }
         for batch in Vec::from_iter(rechecks).chunks(BATCH) {
             let inspection = self.speaker.inspect(batch).await?;
             self.apply_events(inspection.events);

@@ -103,6 +103,9 @@ impl Session<'_> {
             self.follow_up.forget_all();
         }
         if let Some(tables) = self.config.tables.clone().filter(|_| self.is_acting()) {
+            if self.speaker.about().guard_resets_ages {
+                self.ask_for_all_ages().await?;
+            }
             self.router.touched = true;
             let guard = Guard {
                 policy: Policy {

@@ -335,9 +335,15 @@ impl<'a> Session<'a> {
         let is_holding = self.is_holding();
         let incoming = self.seat.incoming(&self.inbox);
         self.apply_events(if self.router.entry.leads() { incoming } else { Vec::new() });
-        let (events, overtaken) = self.intake.take();
-        self.apply_events(events);
-        self.rechecks.extend(overtaken);
+        loop {
+            let (events, overtaken) = self.intake.take();
+            self.apply_events(events);
+            self.rechecks.extend(overtaken);
+            // Where each question takes a walk of the table, they are best gathered from all that has come.
+            if self.intake.is_empty() || self.speaker.about().prefixes_per_walk.is_none() {
+                break;
+            }
+        }
         let Some(changed) = self.settle().await? else { return Ok(()) };
         let reports = self.with_engine(Engine::take_reports);
         let mut lapsed = std::mem::take(&mut self.unconfirmed);
