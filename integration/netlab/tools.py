@@ -19,7 +19,8 @@ SCENARIOS = ROOT / "integration/scenarios"
 VENV = ROOT / "target/venv"
 TOOLS = ROOT / "target/tools"
 SUITES = ("bookworm", "trixie", "trixie-bird3", "sid")
-PROGRAM_FOLDERS = ("usr/bin", "usr/sbin", "usr/lib/frr")
+#: FRR comes first, as OpenBGPD has a bgpd too.
+PROGRAM_FOLDERS = ("usr/lib/frr", "usr/bin", "usr/sbin")
 
 _benchmarks: dict[str, str] = {}
 
@@ -64,6 +65,12 @@ def command(program: str, mounted_at: Path = TOOLS) -> list[str | Path]:
     if on_host:
         return ["env", f"LD_LIBRARY_PATH={search}", seen(file)]
     return [seen(next(libraries.glob("ld-linux*"))), "--library-path", search, seen(file)]
+
+
+def bird_version() -> str:
+    """That of the chosen suite, without starting a router."""
+    done = subprocess.run([*command("bird"), "--version"], capture_output=True, text=True)
+    return (done.stdout + done.stderr).split()[-1]
 
 
 def packaged(path: str, mounted_at: Path = TOOLS) -> Path:

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from netlab import LabError, probe
+from netlab import LabError, probe, tools
 from netlab.field import hijack as hijacks
 from netlab.field import suite
 from netlab.field.harmless import wait_for_routes
@@ -250,6 +250,23 @@ def test_nothing_is_changed_if_the_routers_check_fails_or_more_than_our_edit_wou
     with pytest.raises(LabError, match="start the protocol customer_bgp"):
         site.sidecar.command("setup", "--apply")
     assert configuration(site) == [before, False, None]
+
+
+def test_bird_3_has_its_sessions_reset_only_on_request(plain):
+    plain.only_on("bird")
+    if tools.bird_version().startswith("2."):
+        pytest.skip("concerns BIRD 3 only")
+    plain.add("up", "customer")
+    site = plain.build()
+    site.start(hook=False)
+    wait_for_routes(site)
+    with pytest.raises(LabError, match="BIRD 3 would reset the session: give up_bgp"):
+        site.sidecar.command("setup", "--apply")
+    site.settle()
+    assert not site.drops()
+    site.sidecar.command("setup", "--apply", "--reset-sessions")
+    assert configuration(site)[0].count("import keep filtered on;") == 2
+    assert "nothing to change" in site.sidecar.command("setup", "--apply")
 
 
 def test_frr_keeps_shut_what_had_no_policy_and_gives_an_igp_no_route_of_ours(plain):

@@ -3,6 +3,8 @@
 import json
 import time
 
+import pytest
+
 from netlab import consent, disco, rover, tools
 from netlab.dns import ANCHOR, NSEC3, OPT_OUT, RESOLVER, ROOT, Dns, Zone
 from netlab.waiting import eventually
@@ -13,6 +15,8 @@ def test_rover_on_the_papers_figure_and_under_its_attacks(network, speaker):
 
 
 def test_disco_from_a_key_to_a_stopped_hijack(network, speaker):
+    if tools.bird_version().startswith(("3.0.", "3.1.")):
+        pytest.skip("the MRT dumps of this BIRD do not name the neighbour of a route")
     disco.run(network, speaker)
 
 

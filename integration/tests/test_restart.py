@@ -3,6 +3,7 @@
 import shutil
 import socket
 import time
+from itertools import groupby
 
 import pytest
 
@@ -36,7 +37,11 @@ def test_no_packet_and_no_neighbour_notices_a_restart(bench, p, safe_route):
     assert (bench.router.guard(), bench.sidecar.alarms()) == (guard, set())
     assert bench.sidecar.status()["run"] != run
     # gobgpd passes a route on again whenever it is given it again.
-    assert bench.updates() == updates or bench.router.kind == "gobgp"
+    later = bench.updates()
+    if bench.router.kind == "bird" and safe_route and tools.bird_version().startswith("3."):
+        # BIRD 3 may repeat the UPDATE of a route whose next hop it resolves.
+        later[bench.customer] = [update for update, _ in groupby(later[bench.customer])]
+    assert later == updates or bench.router.kind == "gobgp"
     assert [each["id"] for each in bench.sidecar.incidents("--open")] == [incident["id"]]
 
     bench.upstream.withdraw(p.hole)

@@ -82,7 +82,8 @@ def _build(folder: Path, sides: list[Side]) -> str:
     }.items():
         (folder / f"{name}.yml").write_text(json.dumps(content))
     command = [f"{tools.VENV}/bin/arouteserver", "bird", "--cfg", f"{folder}/arouteserver.yml"]
-    options = ["--target-version", "2.0.11", "--local-files-dir", "@DIR@"]
+    version = "2.0.11" if tools.bird_version().startswith("2.") else "3.0"
+    options = ["--target-version", version, "--local-files-dir", "@DIR@"]
     options += ["--use-local-files", "header", "logging"]
     options += ["--use-hooks", "pre_receive_from_client", "pre_announce_to_client"]
     done = subprocess.run([*command, *options], capture_output=True, text=True)

@@ -1,5 +1,6 @@
 """Takes a router with no hook through all: hook, enforce, a hijack, an upgrade, and out again."""
 
+import re
 import shutil
 
 from .. import probe, tools
@@ -14,6 +15,7 @@ from .site import Site
 from .traffic import PLANS
 
 FILES = {"bird": "bird.conf", "frr": "run/frr.conf", "gobgp": "gobgpd.toml"}
+OUR_OPTIONS = re.compile(r"(?=\{\+import (?:table|keep filtered) on;)")
 
 
 def file_option(site: Site) -> list[str]:
@@ -37,6 +39,12 @@ def install(site: Site) -> None:
 
 
 def check(network: Network, speaker: type[Router], case: Case) -> None:
+    if speaker.kind == "bird" and not tools.bird_version().startswith("2."):
+        # BIRD 3 keeps a session through our edits only if it has an import table.
+        case.config = OUR_OPTIONS.sub("import table on; ", case.config)
+        case.files = {
+            name: OUR_OPTIONS.sub("import table on; ", it) for name, it in case.files.items()
+        }
     site = Site(network, speaker, case)
     sidecar, option = site.sidecar, file_option(site)
     site.start(hook=False)
