@@ -138,6 +138,8 @@ fn quirks_of_listings_are_read_right() {
         routes(&[header, rows].concat()),
         ["10.0.0.0/8 ", "172.16.0.0/16 6553601", "192.0.2.0/24 (65001) 2", "192.0.2.0/24 3"]
     );
+    let (long, rest) = ("2001:db8:1234:5678::/64", "fd00:5::2                     100      0 2 7 i");
+    assert_eq!(routes(&format!("  {header} *u  {long}\n{:20}{rest}\n", "")), [format!("{long} 2 7")]);
     let nexus = "BGP routing table entry for 10.0.0.0/8, version 7\n  AS-Path: 2 1 , path sourced external to AS\n\
                  192.0.2.2 (metric 0) from 192.0.2.2 (192.0.2.2)\n";
     assert_eq!(routes(nexus), ["10.0.0.0/8 2 1"]);

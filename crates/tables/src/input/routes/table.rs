@@ -60,6 +60,12 @@ impl Header {
         found.or_else(|| repeated().map(|(status, rest)| (status, None, rest)))
     }
 
+    /// The same for the second line of a row. FRR 10 begins it two places before the next hop's column.
+    fn sequel<'a>(&self, line: &'a str) -> Option<(&'a str, Option<&'a str>, &'a str)> {
+        let (blank, rest) = line.split_at_checked(self.next_hop.checked_sub(2)?)?;
+        (blank.trim().is_empty() && !self.is_gobgp).then_some((blank, None, rest))
+    }
+
     /// `None` if the row goes on in the next line.
     fn path_of<'a>(&self, rest: &'a str) -> Result<Option<(&'a str, Option<u32>)>> {
         if self.is_gobgp {
@@ -133,7 +139,8 @@ pub fn read(mut lines: Lines<'_>, each: Sink) -> Result<()> {
                     !text.starts_with("Route Distinguisher"),
                     "these are VPN routes: list one table of unicast routes"
                 );
-                let Some((status, word, rest)) = header.split(text) else {
+                let sequel = header.sequel(text).filter(|_| open.is_some());
+                let Some((status, word, rest)) = sequel.or_else(|| header.split(text)) else {
                     let has_prefix = text.split([' ', '\t']).any(|word| word.parse::<Prefix>().is_ok());
                     ensure!(
                         !has_prefix && !text.contains("--More--") && !text.trim_start().starts_with('*'),
