@@ -24,6 +24,7 @@ IPV4_ROUTE_GROUP, BLACKHOLE = 0x40, 6
 #: What we may add to the router's own time, in ms.
 MOST_ADDED = 10
 FLOOD = 100_000
+LONE = 9
 
 #: When each prefix came and went, by whether it came.
 Times = dict[tuple[str, bool], float]
@@ -56,6 +57,9 @@ def measure(rig: Rig, name: str) -> Iterator[Figure]:
     # The threads that take the times must not wait long for their turn.
     sys.setswitchinterval(0.0002)
     rig.feeders[1][0].announce(COVER, OWNER)
+    usual = percentile(_alone(rig, OWNER, _watcher(rig)), 50)
+    lone = percentile(_alone(rig, ATTACKER, _in_kernel), 50)
+    yield Figure(f"{name}: a lone hijack until its discard, median; any route", "ms", lone, usual)
     own = _rounds(rig, OWNER, _watcher(rig))
     ours = _rounds(rig, ATTACKER, _in_kernel)
     for work, taken, peer in zip(
@@ -66,6 +70,23 @@ def measure(rig: Rig, name: str) -> Iterator[Figure]:
         worst, theirs = percentile(taken, 99), percentile(peer, 99)
         most = (theirs + MOST_ADDED) / theirs
         yield Figure(f"{name}: the same, 99th percentile", "ms", worst, theirs, most)
+
+
+def _alone(
+    rig: Rig, origin: int, watch: Callable[[Rig, bool], AbstractContextManager[Times]]
+) -> list[float]:
+    """The seconds that a few holes took to come, one after another on a router at rest."""
+    sender, sent = rig.feeders[1][0], Times()
+    with watch(rig, origin == ATTACKER) as seen:
+        for hole in HOLES[:LONE]:
+            time.sleep(1)
+            sent[hole, True] = time.monotonic()
+            sender.announce(hole, origin)
+            wait_until(lambda: seen.keys() >= sent.keys(), "a lone hole", 150, interval=0.2)
+        for hole in HOLES[:LONE]:
+            sender.withdraw(hole)
+        wait_until(lambda: len(seen) == 2 * LONE, "their end", 150, interval=0.2)
+    return [seen[each] - when for each, when in sent.items()]
 
 
 def _rounds(
