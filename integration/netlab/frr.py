@@ -81,11 +81,12 @@ class Frr(Router):
         vtysh = shlex.join(map(str, [*self._confined("vtysh"), "--config_dir", f"/{RUN}"]))
         self.node.write_program("vtysh", SHELL.format(directory=self.node.directory, command=vtysh))
         # A daemon that finds no zebra or mgmtd waits seconds before it tries again.
+        backend = ["--vrfwnetns"] * bool(vrfs)
         if tools.has("mgmtd"):
-            self.start_daemon("mgmtd")
+            self.start_daemon("mgmtd", *backend)
         for name, vrf in vrfs.items():
             vrf.publish(name, self.node.directory / "run/netns")
-        self.start_daemon("zebra", *["--vrfwnetns"] * bool(vrfs))
+        self.start_daemon("zebra", *backend)
         self.start_daemon("staticd")
         modules = tools.frr_modules(PROGRAMS)
         options = ["--moduledir", str(modules), "-M", "rpki", "-M", "bmp"]

@@ -70,14 +70,22 @@ def test_twenty_runs_of_frr_reload_let_no_packet_through(plain, hook):
     lost = len([route for _, route in site["customer"].history if not route])
     with watched(site) as ends:
         for _ in range(20):
-            site.router.run_reload_script(wanted)
+            try:
+                site.router.run_reload_script(wanted)
+            except LabError as error:
+                # FRR 10's script fails if we have removed a line of the guard before it could.
+                failed = re.findall(r"Failure to communicate.*", str(error))
+                assert hook != "with-guard"
+                assert failed, error
+                assert all(" rw-guard-" in line for line in failed), error
         site.sidecar.wait_until_ready()
         site.settle()
     assert set(ends) == {probe.Lost.DISCARDED}
     assert len([route for _, route in site["customer"].history if not route]) == lost
     assert not site.drops()
     if hook == "with-guard":
-        assert not re.search(r"rw-|127\.0\.0|bmp", site.router.run_reload_script(wanted, "--test"))
+        changes = site.router.run_reload_script(wanted, "--test").partition("Lines To ")[2]
+        assert not re.search(r"rw-|127\.0\.0|bmp", changes)
     site["up"].withdraw(V4.hole)
     eventually(lambda: site.ways(V4.hole), set())
     eventually(lambda: findings(site), "")

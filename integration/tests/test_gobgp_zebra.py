@@ -23,7 +23,7 @@ def zebra(bench, speaker, monkeypatch):
         for folder in (RUN, "run/programs", "run/pam.d", "run/var/frr"):
             (node.directory / folder).mkdir(parents=True)
         node.write("run/group", GROUPS)
-        frr._start_daemon("zebra")
+        frr.start_daemon("zebra")
     url = f"unix:{node.directory / RUN}/zserv.api"
     keys = {"enabled": True, "url": url, "version": 6, "software-name": "frr8.2"}
     usual, section = gobgp_config.render, dumps({"zebra": {"config": keys}})
