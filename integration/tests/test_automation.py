@@ -75,9 +75,9 @@ def test_twenty_runs_of_frr_reload_let_no_packet_through(plain, hook):
             except LabError as error:
                 # FRR 10's script fails if we have removed a line of the guard before it could.
                 failed = re.findall(r"Failure to communicate.*", str(error))
-                assert hook != "with-guard"
-                assert failed, error
-                assert all(" rw-guard-" in line for line in failed), error
+                is_ours = failed and all(" rw-guard-" in line for line in failed)
+                if hook == "with-guard" or not is_ours:
+                    raise
         site.sidecar.wait_until_ready()
         site.settle()
     assert set(ends) == {probe.Lost.DISCARDED}
