@@ -18,7 +18,7 @@ pub struct Vty {
     socket: UnixStream,
     /// The user that bgpd runs as.
     pub owner: u32,
-    /// Entered in one step with each lookup of a route.
+    /// Entered in one step with each lookup of a route or a VRP.
     pub before_lookups: Option<&'static str>,
     /// The instance that `show bgp` and `clear bgp` are about.
     pub table: Table,
@@ -39,7 +39,7 @@ impl Vty {
     }
 
     pub async fn ask(&mut self, command: &str) -> Result<Result<String, Refusal>> {
-        let is_lookup = command.starts_with("show bgp ip");
+        let is_lookup = ["show bgp ip", "show rpki prefix"].iter().any(|start| command.starts_with(start));
         let command = match command.split_once(" bgp ") {
             Some((verb @ ("show" | "clear"), rest)) => {
                 &format!("{verb} bgp{} {rest}", crate::instance::suffix(&self.table))
