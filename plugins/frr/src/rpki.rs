@@ -52,7 +52,8 @@ pub fn reaches(table: &Table, version: &str) -> bool {
 /// Once its last cache is deleted, such a bgpd validates by the table that it has freed, and can
 /// crash. That ends when it next tries to start the RPKI: at `rpki start`, or on leaving that node.
 pub fn keeps_freed_table(version: &str) -> bool {
-    version.starts_with("8.") || version.starts_with("9.")
+    let numbers = version.split(['.', '-']).map_while(|number| number.parse::<u32>().ok());
+    numbers.take(2).lt([10, 4])
 }
 
 impl Rpki {
@@ -157,4 +158,10 @@ async fn has(vty: &mut Vty, vrp: &Vrp) -> Result<Option<bool>> {
             == (vrp.prefix().length(), vrp.max_length(), Some(vrp.asn()))
     };
     Ok(serde_json::from_str::<Covering>(&reply).ok().map(|covering| covering.prefixes.iter().any(is_it)))
+}
+
+#[test]
+fn the_freed_table_is_kept_until_10_4() {
+    assert!(["8.4.4", "9.1", "10.0-dev", "10.3", "10.3.1"].into_iter().all(keeps_freed_table));
+    assert!(!["10.4.0", "10.10", "11.0"].into_iter().any(keeps_freed_table));
 }

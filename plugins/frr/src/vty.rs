@@ -49,7 +49,7 @@ impl Vty {
         self.ask_after(self.before_lookups.filter(|_| is_lookup), command).await
     }
 
-    /// bgpd 8 and 9 do nothing else between the two commands. The reply to the first is dropped.
+    /// bgpd does nothing else between the two commands. The reply to the first is dropped.
     pub async fn ask_after(
         &mut self,
         mut first: Option<&str>,
