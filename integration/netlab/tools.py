@@ -67,10 +67,18 @@ def command(program: str, mounted_at: Path = TOOLS) -> list[str | Path]:
     return [seen(next(libraries.glob("ld-linux*"))), "--library-path", search, seen(file)]
 
 
-def bird_version() -> str:
+def _version(program: str) -> str:
     """That of the chosen suite, without starting a router."""
-    done = subprocess.run([*command("bird"), "--version"], capture_output=True, text=True)
-    return (done.stdout + done.stderr).split()[-1]
+    done = subprocess.run([*command(program), "--version"], capture_output=True, text=True)
+    return (done.stdout + done.stderr).splitlines()[0].split()[-1]
+
+
+def bird_version() -> str:
+    return _version("bird")
+
+
+def frr_version() -> str:
+    return _version("bgpd")
 
 
 def packaged(path: str, mounted_at: Path = TOOLS) -> Path:

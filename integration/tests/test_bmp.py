@@ -1,6 +1,7 @@
 """`kind = "bmp"`: routers with no hook, beside a sidecar with no privilege."""
 
 import copy
+import re
 import socket
 import struct
 from contextlib import suppress
@@ -42,6 +43,8 @@ def watch(plain, views="all", before=lambda _: None):
     sidecar = site.sidecar
     sidecar.further, sidecar.entries = [ENTRY | sidecar.entries[site.router]], {}
     sidecar.environment = ["setpriv", "--bounding-set=-all"]
+    if plain.kind == "frr" and views != "post" and re.match(r"10\.[3-6]\b", tools.frr_version()):
+        pytest.skip("`bmp mirror` can crash this FRR")
     site.start(hook=False)
     before(site)
     wait_for_routes(site)
