@@ -76,7 +76,8 @@ def test_twenty_runs_of_frr_reload_let_no_packet_through(plain, hook):
                 # FRR 10's script fails if we have removed a line of the guard before it could.
                 failed = re.findall(r"Failure to communicate.*", str(error))
                 is_ours = failed and all(" rw-guard-" in line for line in failed)
-                if hook == "with-guard" or not is_ours:
+                is_older = tools.frr_version().startswith(("8.", "9."))
+                if hook == "with-guard" or is_older or not is_ours:
                     raise
         site.sidecar.wait_until_ready()
         site.settle()
@@ -84,7 +85,9 @@ def test_twenty_runs_of_frr_reload_let_no_packet_through(plain, hook):
     assert len([route for _, route in site["customer"].history if not route]) == lost
     assert not site.drops()
     if hook == "with-guard":
-        changes = site.router.run_reload_script(wanted, "--test").partition("Lines To ")[2]
+        # FRR 10's script prints its arguments, and the lab's folder is among them.
+        changes = site.router.run_reload_script(wanted, "--test")
+        changes = changes.replace(str(site.node.directory), "")
         assert not re.search(r"rw-|127\.0\.0|bmp", changes)
     site["up"].withdraw(V4.hole)
     eventually(lambda: site.ways(V4.hole), set())
