@@ -9,7 +9,7 @@ use std::{
 use routewarden_core::{Asn, Engine, Grade, OverrideKind, Prefix};
 
 /// With no more questions than this at once, and none left from before, none waits.
-const FEW: usize = 64;
+pub const FEW: usize = 64;
 /// The same for the ages of routes.
 const FEW_AGES: usize = 1000;
 /// The questions of one step should take about this long.

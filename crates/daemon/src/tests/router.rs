@@ -12,7 +12,7 @@ use routewarden_base::{
 };
 use routewarden_core::{
     Asn, Engine,
-    Forwarding::{Discard, Underlying},
+    Forwarding::{Discard, Underlying, Via},
     Tables, Vrp,
 };
 use routewarden_driver::Place;
@@ -21,7 +21,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{COVER, HOLE, PLUGINS, Scripted, alarms, eventually, hijack, policy};
+use super::{COVER, HOLE, PLUGINS, Scripted, alarms, eventually, hijack, policy, scripted::SECOND};
 use crate::{
     alerts::Outbox,
     controls::Controls,
@@ -76,6 +76,17 @@ async fn an_override_is_applied_once_and_goes_with_its_cause() {
         assert_eq!(router.script().applied, 1);
         router.withdraw(HOLE);
         eventually("no override", || router.forwarding().is_empty()).await;
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_answer_from_the_middle_of_a_flap_is_asked_for_again() {
+    with_a_discard("flap", async |router, _| {
+        router.script().best_once.insert(COVER.parse().unwrap(), SECOND);
+        router.announce_by_second(COVER, "64497 2 1");
+        eventually("a detour", || router.forwarding() == [Via([192, 0, 2, 2].into())]).await;
+        assert!(router.script().best_once.is_empty());
     })
     .await;
 }

@@ -14,6 +14,7 @@ use routewarden_driver::{Change, Standing, *};
 use tokio::sync::mpsc::Sender;
 
 pub const UPSTREAM: SessionId = SessionId(0);
+pub const SECOND: SessionId = SessionId(1);
 
 #[derive(Default)]
 pub struct Script {
@@ -38,6 +39,8 @@ pub struct Script {
     pub is_in_check: bool,
     /// Every lookup leaves more to look up.
     pub floods: bool,
+    /// The next lookup of such a prefix names this session's route as the best. Later ones name [`UPSTREAM`]'s.
+    pub best_once: BTreeMap<Prefix, SessionId>,
 }
 
 #[derive(Clone)]
@@ -58,6 +61,20 @@ impl Scripted {
 
     pub fn announce(&self, prefix: &str, path: &str) {
         self.send(route(prefix.parse().unwrap(), Some(path)));
+    }
+
+    /// A route from [`SECOND`], which has come up for it.
+    pub fn announce_by_second(&self, prefix: &str, path: &str) {
+        let address = [192, 0, 2, 2].into();
+        self.send(Event::Session(SECOND, Session::new(address, Asn(64497), Asn(64500))));
+        let attributes =
+            Attributes { next_hop: Some(address), ..Attributes::with_path(path.parse().unwrap()) };
+        self.send(Event::Route {
+            view: View::PostPolicy,
+            prefix: prefix.parse().unwrap(),
+            key: RouteKey { session: SECOND, path_id: 0 },
+            attributes: Some(Arc::new(attributes)),
+        });
     }
 
     pub fn withdraw(&self, prefix: &str) {
@@ -182,7 +199,10 @@ impl Speaker for Scripted {
     }
 
     async fn inspect(&mut self, prefixes: &[Prefix]) -> Result<Inspection> {
-        let mut events = Vec::from_iter(prefixes.iter().map(|prefix| Event::Order(*prefix, Vec::new())));
+        let mut events = Vec::from_iter(prefixes.iter().map(|prefix| {
+            let session = self.script().best_once.remove(prefix).unwrap_or(UPSTREAM);
+            Event::Order(*prefix, vec![RouteKey { session, path_id: 0 }])
+        }));
         if self.script().floods {
             tokio::time::sleep(Duration::from_millis(1)).await;
             events.extend(

@@ -11,11 +11,14 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use routewarden_base::time;
-use routewarden_core::{Engine, Event, Prefix};
+use routewarden_core::{Engine, Event, Prefix, RouteKey};
 use tokio::time::Instant;
 
 use super::Session;
-use crate::router::{backlog::Questions, reconciler::BATCH};
+use crate::router::{
+    backlog::{FEW, Questions},
+    reconciler::BATCH,
+};
 
 impl Session<'_> {
     /// Returns the prefixes whose overrides may have changed, or `None` if the router is told to stop.
@@ -79,11 +82,24 @@ impl Session<'_> {
                 refused.into_iter().for_each(|prefix| engine.apply(Event::Order(prefix, Vec::new())));
             });
         }
+        // An answer may be from the middle of a flap, which BIRD 3's feed then never shows. So one that
+        // changes the best route is asked for again, unless the router is busy with many questions.
+        let is_calm = rechecks.len() <= FEW;
+        let bests = Vec::from_iter(rechecks.iter().filter(|_| is_calm).map(|it| (*it, self.best_at(*it))));
         for batch in Vec::from_iter(rechecks).chunks(BATCH) {
             let inspection = self.speaker.inspect(batch).await?;
             self.apply_events(inspection.events);
             self.reconciler.distrust(inspection.drifted.into_iter().filter(|_| self.router.touched));
         }
+        for (prefix, best) in bests {
+            if best.is_some() && self.best_at(prefix) != best {
+                self.doubted.insert(prefix);
+            }
+        }
         Ok(())
+    }
+
+    fn best_at(&self, prefix: Prefix) -> Option<RouteKey> {
+        self.with_engine(|engine| engine.routes_at(prefix).first().map(|it| it.route.key))
     }
 }

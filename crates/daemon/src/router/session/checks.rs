@@ -38,7 +38,7 @@ impl Session<'_> {
             None
         };
         self.router.alarm(AlarmKind::GuardRefused, refusal);
-        self.rechecks.append(&mut self.uncovered);
+        self.rechecks.append(&mut self.doubted);
         if self.configured_at.elapsed() > LONGEST_LAG {
             self.with_engine(Engine::forget_earlier_tables);
         }

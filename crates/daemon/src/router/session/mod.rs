@@ -71,8 +71,9 @@ pub struct Session<'a> {
     rechecks: BTreeSet<Prefix>,
     backlog: Backlog,
     intake: Intake,
-    /// Prefixes at which a withdrawn copy no longer hides the router's own choice.
-    uncovered: BTreeSet<Prefix>,
+    /// Prefixes to ask about at the next check: a withdrawn copy no longer hides the router's own choice
+    /// there, or its last answer was a surprise.
+    doubted: BTreeSet<Prefix>,
     /// Sessions that are owed a refresh, and those of them for which the router was not ready.
     stale: BTreeSet<SessionId>,
     put_off: BTreeSet<SessionId>,
@@ -117,7 +118,7 @@ impl<'a> Session<'a> {
             rechecks: BTreeSet::new(),
             backlog: Backlog::default(),
             intake: Intake::default(),
-            uncovered: BTreeSet::new(),
+            doubted: BTreeSet::new(),
             stale: BTreeSet::new(),
             put_off: BTreeSet::new(),
             unlisted: BTreeSet::new(),
@@ -365,7 +366,7 @@ impl<'a> Session<'a> {
             follow_up.expect(&changes, &mut scene).await?;
             let failures = self.speaker.apply(&changes).await?;
             self.follow_up.forget_failed(&failures);
-            self.uncovered.extend(
+            self.doubted.extend(
                 changes
                     .iter()
                     .filter(|(prefix, new)| new.is_none() && self.reconciler.is_copy(*prefix))
