@@ -226,7 +226,7 @@ impl Vrps {
 }
 
 /// Has BIRD filter some neighbours' routes again. It passes over one that it cannot.
-async fn reload(control: &mut Control, is_wanted: impl Fn(&Protocol) -> bool) -> Result<()> {
+pub async fn reload(control: &mut Control, is_wanted: impl Fn(&Protocol) -> bool) -> Result<()> {
     let running = protocols::list(control).await?;
     let wanted = protocols::neighbors(&running).filter(|it| it.established && is_wanted(it));
     for name in Vec::from_iter(wanted.map(|protocol| format!("'{}'", protocol.name))) {

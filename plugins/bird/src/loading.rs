@@ -1,6 +1,6 @@
 //! A running BIRD whose files are to be edited, and how it takes the result with no session reset.
 
-use std::os::unix::fs::MetadataExt;
+use std::{os::unix::fs::MetadataExt, time::Duration};
 
 use anyhow::{Result, anyhow};
 use async_trait::async_trait;
@@ -8,13 +8,18 @@ use routewarden_driver::{
     RouterSettings,
     edit::{Edit, Loader},
 };
+use tokio::time::{Instant, sleep};
 
 use crate::{
     control::{self, Control},
+    guard,
     loaded::Loaded,
+    pace::POLL,
     protocols::{self, Protocol},
     watched::Watched,
 };
+
+const PATIENCE: Duration = Duration::from_secs(30);
 
 pub struct Running {
     control: Control,
@@ -48,6 +53,20 @@ impl Running {
     async fn command(&mut self, command: &str) -> Result<()> {
         self.control.ask(command, |_, _| {}).await?.map_err(|refusal| anyhow!("BIRD says: {refusal}"))
     }
+
+    /// BIRD queues a configuration behind one that is under way. And until the old one has gone, BIRD 3
+    /// can still run its filters, which refuse every route once their ROA tables are missing.
+    async fn wait_until_loaded(&mut self) -> Result<()> {
+        let started = Instant::now();
+        while self.control.text("show status").await?.contains("Reconfiguration in progress") {
+            if started.elapsed() > PATIENCE {
+                tracing::warn!("BIRD is still loading: once it has done, reload each neighbour's routes in");
+                break;
+            }
+            sleep(POLL).await;
+        }
+        Ok(())
+    }
 }
 
 #[async_trait]
@@ -59,9 +78,7 @@ impl Loader for Running {
     /// A plain `configure` would send each neighbour its routes again, and reset one that cannot refresh.
     async fn load(&mut self) -> Result<()> {
         self.command("configure soft").await?;
-        for protocol in protocols::neighbors(&self.protocols).filter(|it| it.established) {
-            _ = self.control.reload_in(&format!("'{}'", protocol.name)).await?;
-        }
-        Ok(())
+        self.wait_until_loaded().await?;
+        guard::reload(&mut self.control, |_| true).await
     }
 }
