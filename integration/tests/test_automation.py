@@ -62,6 +62,10 @@ def test_twenty_runs_of_frr_reload_let_no_packet_through(plain, hook):
     site.start_sidecar()
     hijack(site["up"])
     expect_way(site, "blackhole")
+    can_crash = hook == "released" and bool(re.match(r"10\.[0-3]\b", tools.frr_version()))
+    assert ("no `rpki` section" in findings(site, "warning")) == can_crash
+    if can_crash:
+        pytest.skip("frr-reload.py can crash this FRR with the first release's hook")
     if hook != "released":
         text = site.sidecar.command("setup", *["--with-guard"] * (hook == "with-guard"))
     wanted = site.case.text(True) + text

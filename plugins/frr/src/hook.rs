@@ -56,6 +56,13 @@ impl Config {
         Ok(password.with_context(|| format!("bgpd's configuration lacks the hook's `{head}...`"))?.into())
     }
 
+    /// bgpd does not show an empty `rpki` section, but the first release's hook lacks `allowas-in` too.
+    pub fn has_first_hook(&self) -> bool {
+        let mut names =
+            self.router_lines("neighbor ").filter_map(|it| it.strip_suffix(" description routewarden"));
+        names.any(|name| self.router_lines(&format!("neighbor {name} allowas-in")).next().is_none())
+    }
+
     /// The line that puts back the one list that the hook can do without for a moment.
     pub fn mending(&self) -> Option<String> {
         let line = TEXT.lines().find(|line| line.contains(BLACKHOLES));
