@@ -1,5 +1,6 @@
 """Routers whose configurations are written by programs, and reloaded again and again."""
 
+import itertools
 import re
 import time
 
@@ -19,6 +20,10 @@ from plain import BACKUP, CUSTOMER, UP, V4, expect_way, findings, hijack
 
 def watched(site):
     return probe.stream(site.node, V4.in_hole, [each.node for each in site.neighbors])
+
+
+def keeps_freed_table():
+    return bool(re.match(r"[89]\.|10\.[0-3]\b", tools.frr_version()))
 
 
 def test_setup_prints_the_same_bytes_each_time(plain):
@@ -62,10 +67,8 @@ def test_twenty_runs_of_frr_reload_let_no_packet_through(plain, hook):
     site.start_sidecar()
     hijack(site["up"])
     expect_way(site, "blackhole")
-    can_crash = hook == "released" and bool(re.match(r"10\.[0-3]\b", tools.frr_version()))
+    can_crash = hook == "released" and keeps_freed_table()
     assert ("no `rpki` section" in findings(site, "warning")) == can_crash
-    if can_crash:
-        pytest.skip("frr-reload.py can crash this FRR with the first release's hook")
     if hook != "released":
         text = site.sidecar.command("setup", *["--with-guard"] * (hook == "with-guard"))
     wanted = site.case.text(True) + text
@@ -96,6 +99,31 @@ def test_twenty_runs_of_frr_reload_let_no_packet_through(plain, hook):
     site["up"].withdraw(V4.hole)
     eventually(lambda: site.ways(V4.hole), set())
     eventually(lambda: findings(site), "")
+
+
+def test_no_lookup_of_ours_can_meet_a_freed_table_of_frr(plain):
+    plain.only_on("frr")
+    plain.add("up", "customer")
+    site = plain.start()
+    # Until bgpd has run its route-maps again for the first guard.
+    site.settle(8)
+    site.command("configure terminal", "log commands", "end")
+
+    def lookups():
+        """For each, its connection and whether `rpki start` came just before it."""
+        entered = re.findall(
+            r"vty\[(\d+)\]@\S* (.*)", (site.node.directory / "bgpd.log").read_text()
+        )
+        return {
+            (vty, before == (vty, "rpki start"))
+            for before, (vty, command) in itertools.pairwise(entered)
+            if command.startswith("show bgp ip")
+        }
+
+    hijack(site["up"])
+    # A second connection checks that bgpd has acted on the discard.
+    eventually(lambda: len({vty for vty, _ in lookups()}) > 1, True)
+    assert {is_safe for _, is_safe in lookups()} == {keeps_freed_table()}
 
 
 def guard_of(site):

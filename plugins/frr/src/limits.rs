@@ -75,8 +75,7 @@ pub fn of_configuration(config: &Config, neighbors: &[Neighbor], version: &str, 
         ));
     }
     let uses_cache = rejects && !rpki::is_theirs(config);
-    if uses_cache && version.starts_with("10.") && rpki::keeps_freed_table(version) && config.has_first_hook()
-    {
+    if uses_cache && rpki::keeps_freed_table(version) && config.has_first_hook() {
         limits.push(Limit::warning(
             "this hook has no `rpki` section, and this bgpd can crash when frr-reload.py deletes ours",
             "put the hook that `routewarden setup` now prints in frr.conf, or in whatever makes that file",

@@ -1,6 +1,14 @@
 //! bgpd's vty socket. A command ends in a zero byte, and its reply in three and a status.
 
-use std::{os::unix::fs::MetadataExt, path::Path, time::Duration};
+use std::{
+    os::unix::fs::MetadataExt,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use routewarden_driver::Table;
@@ -18,8 +26,8 @@ pub struct Vty {
     socket: UnixStream,
     /// The user that bgpd runs as.
     pub owner: u32,
-    /// Entered in one step with each lookup of a route or a VRP.
-    pub before_lookups: Option<&'static str>,
+    /// Shared with each [`Vty::another`], as a lookup on any of them can crash bgpd.
+    starts_rpki: Arc<AtomicBool>,
     /// The instance that `show bgp` and `clear bgp` are about.
     pub table: Table,
 }
@@ -32,10 +40,25 @@ impl Vty {
         let socket = UnixStream::connect(path)
             .await
             .with_context(|| format!("cannot connect to bgpd at {}", path.display()))?;
-        let mut vty =
-            Vty { socket, owner: std::fs::metadata(path)?.uid(), before_lookups: None, table: table.clone() };
+        let mut vty = Vty {
+            socket,
+            owner: std::fs::metadata(path)?.uid(),
+            starts_rpki: Arc::default(),
+            table: table.clone(),
+        };
         vty.text("enable").await?;
         Ok(vty)
+    }
+
+    /// A second connection to the same bgpd.
+    pub async fn another(&self, path: &Path) -> Result<Self> {
+        Ok(Vty { starts_rpki: self.starts_rpki.clone(), ..Vty::connect(path, &self.table).await? })
+    }
+
+    /// Whether to enter `rpki start` in one step with each lookup of a route or a VRP.
+    /// See [`crate::rpki::keeps_freed_table`].
+    pub fn start_rpki_before_lookups(&self, on: bool) {
+        self.starts_rpki.store(on, Ordering::Relaxed);
     }
 
     pub async fn ask(&mut self, command: &str) -> Result<Result<String, Refusal>> {
@@ -46,7 +69,8 @@ impl Vty {
             }
             _ => command,
         };
-        self.ask_after(self.before_lookups.filter(|_| is_lookup), command).await
+        let first = (is_lookup && self.starts_rpki.load(Ordering::Relaxed)).then_some("rpki start");
+        self.ask_after(first, command).await
     }
 
     /// bgpd does nothing else between the two commands. The reply to the first is dropped.

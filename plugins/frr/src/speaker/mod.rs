@@ -159,7 +159,7 @@ impl Connection {
         }
         let has_cache = rpki::cache_line(&config).is_some() || self.guard.is_some();
         let is_ours = has_cache && !rpki::is_theirs(&config) && rpki::keeps_freed_table(&self.about.version);
-        self.vty.before_lookups = is_ours.then_some("rpki start");
+        self.vty.start_rpki_before_lookups(is_ours);
         if config != self.config {
             (self.config, self.changed_at) = (config, Instant::now());
         }
@@ -452,10 +452,10 @@ impl Speaker for Connection {
         self.read_dump(&mut bmp, sink).await?;
         let nudge = self.injector.session()?.nudger();
         spawn_reader(&mut self.tasks, &sender, feed::forward(bmp, self.feed.clone(), nudge, sender.clone()));
-        let vty = Vty::connect(&self.socket, &self.config.table).await?;
+        let vty = self.vty.another(&self.socket).await?;
         spawn_reader(&mut self.tasks, &sender, feed::repair(self.feed.clone(), vty));
         if !mirror::is_safe(&self.about.version) {
-            let vty = Vty::connect(&self.socket, &self.config.table).await?;
+            let vty = self.vty.another(&self.socket).await?;
             spawn_reader(&mut self.tasks, &sender, mirror::poll(self.feed.clone(), vty, sender.clone()));
         }
         self.notices = Some(sender);
