@@ -160,6 +160,19 @@ def test_of_very_many_refused_routes_only_the_bad_ones_are_kept(bench, p, mode):
     assert bench.sidecar.status()["routers"][0]["routes"] == 3
 
 
+def test_a_route_comes_back_each_time_that_the_last_record_goes(bench, p):
+    """That removes a protocol, so BIRD 3 gives the neighbours their new filters a moment later."""
+    bench.sidecar.write_path_end([])
+    bench.start()
+    bench.upstream.announce(p.cover, TRANSIT, OWNER)
+    bench.peer.announce(p.cover, ATTACKER, OWNER)
+    for _ in range(12):
+        bench.sidecar.write_path_end([{"origin": OWNER, "neighbors": [TRANSIT]}])
+        bench.expect_way(p.rest, bench.upstream)
+        bench.sidecar.write_path_end([])
+        bench.expect_way(p.rest, bench.peer)
+
+
 def test_bird_reads_a_guard_of_80000_records_without_standing_still(bench, p):
     records = [{"origin": 100_000 + number, "neighbors": [7]} for number in range(80_000)]
     bench.sidecar.write_path_end(records)

@@ -9,8 +9,10 @@ use anyhow::{Context, Result, ensure};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::UnixStream,
-    time::timeout,
+    time::{Instant, sleep, timeout},
 };
+
+use crate::pace::POLL;
 
 pub const DEFAULT_SOCKET: &str = "/run/bird/bird.ctl";
 /// BIRD takes a full read buffer for the end of the connection, and drops it.
@@ -62,6 +64,19 @@ impl Control {
     pub async fn reload_in(&mut self, protocols: &str) -> Result<Result<(), Refusal>> {
         let verb = if self.version.starts_with("2.") { "reload" } else { "reload filters" };
         self.ask(&format!("{verb} in {protocols}"), |_, _| {}).await
+    }
+
+    /// Waits for the end of a `configure`, and returns whether it came. BIRD queues one behind another,
+    /// and BIRD 3 goes through its protocols in stages: it ignores a `reload` of one that it has not reached.
+    pub async fn finishes_configuring(&mut self, patience: Duration) -> Result<bool> {
+        let started = Instant::now();
+        while self.text("show status").await?.contains("Reconfiguration in progress") {
+            if started.elapsed() >= patience {
+                return Ok(false);
+            }
+            sleep(POLL / 5).await;
+        }
+        Ok(true)
     }
 
     /// The text of a reply, which must not be an error.

@@ -45,6 +45,11 @@ pub struct Guarding {
     pub fetching: Option<Instant>,
     /// A guard that BIRD would not take.
     pub refused: Option<Refused<Parts>>,
+    /// BIRD has not finished our `configure`. Until then its protocols may have their old filters.
+    pub is_configuring: bool,
+    /// Whose routes must be filtered again when it has.
+    owes_neighbors: bool,
+    owes_sessions: bool,
 }
 
 impl Guarding {
@@ -62,7 +67,7 @@ impl Guarding {
         if self.in_force.origin != 0 && Vrps::of(control).await?.serial.is_none() {
             self.in_force.origin = 0;
         }
-        Ok(self.wanted == Some(self.in_force))
+        Ok(self.wanted == Some(self.in_force) && !self.is_configuring)
     }
 
     /// Which of the parts in force are the wanted ones.
@@ -82,12 +87,12 @@ impl Guarding {
         (new, parts): (Generated, Parts),
     ) -> Result<()> {
         (self.wanted, self.waiting) = (Some(parts), None);
-        if self.refused.as_ref().is_some_and(|refused| refused.holds_back(&parts)) {
+        if !self.is_configuring && self.refused.as_ref().is_some_and(|refused| refused.holds_back(&parts)) {
             return Ok(());
         }
         // New VRPs change no part. BIRD is then busy filtering, and overrides must not wait for its answers.
         let is_in_force = self.in_force == parts && self.loaded == parts && self.refused.is_none();
-        if is_in_force && self.load(control, files, &new, parts).await?.is_ok() {
+        if is_in_force && !self.is_configuring && self.load(control, files, &new, parts).await?.is_ok() {
             return Ok(());
         }
         self.look(control).await?;
@@ -96,18 +101,27 @@ impl Guarding {
             Ok(()) => None,
             Err(error) => Some(Refused::new(parts, format!("{error:#}"))),
         };
+        let has_configured = before != parts && self.refused.is_none() && self.waiting.is_none();
+        if has_configured || self.is_configuring {
+            let patience = if has_configured { SMALL_TABLE } else { Duration::ZERO };
+            self.is_configuring = !control.finishes_configuring(patience).await?;
+        }
         self.look(control).await?;
-        let (had_origins, Parts { origin, path_end, links, .. }) = (self.in_force.origin != 0, self.loaded);
+        let (had_origins, Parts { origin, path_end, .. }) = (self.in_force.origin != 0, self.loaded);
         if self.refused.is_none() {
             self.switch_origins(control, origin != 0 && origin == parts.origin).await?;
             switch(control, PATH_END, path_end != 0 && path_end == parts.path_end).await?;
             self.look(control).await?;
         }
         // Turning a switch has BIRD filter again by itself.
-        if path_end != before.path_end || (origin != before.origin && (had_origins || origin == 0)) {
+        let Parts { origin, path_end, links, .. } = if has_configured { parts } else { self.loaded };
+        self.owes_neighbors |=
+            path_end != before.path_end || (origin != before.origin && (had_origins || origin == 0));
+        self.owes_sessions |= links != before.links;
+        if !self.is_configuring && std::mem::take(&mut self.owes_neighbors) {
             reload(control, |it| !files.review.without_table.contains(&it.name)).await?;
         }
-        if links != before.links {
+        if !self.is_configuring && std::mem::take(&mut self.owes_sessions) {
             _ = control.reload_in(&format!("\"{}*\"", SESSIONS[0])).await?;
         }
         Ok(())
@@ -139,6 +153,7 @@ impl Guarding {
     /// Whether a route that BIRD filters now meets the VRPs with this serial.
     pub async fn is_current(&self, control: &mut Control, serial: Option<u32>) -> Result<bool> {
         Ok(self.fetching.is_none()
+            && !self.is_configuring
             && (self.in_force.origin == 0 || Vrps::of(control).await?.serial == serial))
     }
 

@@ -8,13 +8,11 @@ use routewarden_driver::{
     RouterSettings,
     edit::{Edit, Loader},
 };
-use tokio::time::{Instant, sleep};
 
 use crate::{
     control::{self, Control},
     guard,
     loaded::Loaded,
-    pace::POLL,
     protocols::{self, Protocol},
     watched::Watched,
 };
@@ -53,20 +51,6 @@ impl Running {
     async fn command(&mut self, command: &str) -> Result<()> {
         self.control.ask(command, |_, _| {}).await?.map_err(|refusal| anyhow!("BIRD says: {refusal}"))
     }
-
-    /// BIRD queues a configuration behind one that is under way. And until the old one has gone, BIRD 3
-    /// can still run its filters, which refuse every route once their ROA tables are missing.
-    async fn wait_until_loaded(&mut self) -> Result<()> {
-        let started = Instant::now();
-        while self.control.text("show status").await?.contains("Reconfiguration in progress") {
-            if started.elapsed() > PATIENCE {
-                tracing::warn!("BIRD is still loading: once it has done, reload each neighbour's routes in");
-                break;
-            }
-            sleep(POLL).await;
-        }
-        Ok(())
-    }
 }
 
 #[async_trait]
@@ -78,7 +62,10 @@ impl Loader for Running {
     /// A plain `configure` would send each neighbour its routes again, and reset one that cannot refresh.
     async fn load(&mut self) -> Result<()> {
         self.command("configure soft").await?;
-        self.wait_until_loaded().await?;
+        // Until then BIRD 3 can run the old filters, which refuse every route once their ROA tables are missing.
+        if !self.control.finishes_configuring(PATIENCE).await? {
+            tracing::warn!("BIRD is still loading: once it has done, reload each neighbour's routes in");
+        }
         guard::reload(&mut self.control, |_| true).await
     }
 }

@@ -245,6 +245,9 @@ impl Connection {
 
     /// `configure soft` does not export our routes again, so they get a new tag when their filter changes.
     async fn export_again(&mut self) -> Result<()> {
+        if self.guarding.is_configuring {
+            return Ok(());
+        }
         let through = self.guarding.in_force.export;
         if std::mem::replace(&mut self.heard_through, through) != through && !self.heard.is_empty() {
             let changes = Vec::from_iter(self.heard.iter().map(|(prefix, it)| (*prefix, Some(it.clone()))));
