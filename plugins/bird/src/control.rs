@@ -12,12 +12,12 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::pace::POLL;
-
 pub const DEFAULT_SOCKET: &str = "/run/bird/bird.ctl";
 /// BIRD takes a full read buffer for the end of the connection, and drops it.
 pub const LONGEST_COMMAND: usize = 1022;
 const PATIENCE: Duration = Duration::from_secs(120);
+/// How often to ask whether a `configure` has ended.
+const STATUS_POLL: Duration = Duration::from_millis(5);
 
 pub struct Control {
     socket: BufReader<UnixStream>,
@@ -74,7 +74,7 @@ impl Control {
             if started.elapsed() >= patience {
                 return Ok(false);
             }
-            sleep(POLL / 5).await;
+            sleep(STATUS_POLL).await;
         }
         Ok(true)
     }
